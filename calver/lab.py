@@ -1,0 +1,104 @@
+"""What every notebook starts with: checked parameters, a cache, and a place for its results."""
+
+import ast
+import io
+import json
+import os
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any, TypeVar
+
+import matplotlib.pyplot as plt
+from IPython import get_ipython
+
+from calver import cache, seeds, storage
+from calver.plots import style
+from calver.validate import one_of, whole_number
+
+CASES = ("one", "two")
+SCALES = ("quick", "paper")
+T = TypeVar("T")
+
+
+@dataclass
+class Run:
+    """One run of a notebook. Figures and values are written only under `calver run`."""
+
+    scale: str
+    seed: int
+    case: str | None
+    cache: Path = field(repr=False)
+    _out: Path | None = field(repr=False)
+    _values: dict[str, Any] = field(default_factory=dict, repr=False)
+
+    @cached_property
+    def executor(self) -> Any:
+        """The Dask client that `calver run --scheduler` named, or None."""
+        if address := os.environ.get("CALVER_SCHEDULER"):
+            from distributed import Client
+
+            return Client(address, set_as_default=False)
+        return None
+
+    @property
+    def resources(self) -> dict[str, Any]:
+        """Keywords for long work: `calver.simulate(..., **run.resources)`."""
+        return {"cache": self.cache, "executor": self.executor}
+
+    def pick(self, *, quick: T, paper: T) -> T:
+        return quick if self.scale == "quick" else paper
+
+    def seed_for(self, purpose: str) -> int:
+        """A seed of its own for each purpose, the same in every notebook."""
+        return seeds.child(self.seed, purpose)
+
+    def figure(self, name: str) -> None:
+        """Show the current figure, and keep it as `name`.png."""
+        if self._out:
+            image = io.BytesIO()
+            plt.gcf().savefig(image, format="png", dpi=130)
+            self._write(f"{name}.png", image.getvalue())
+        plt.show()
+
+    def record(self, **values: Any) -> None:
+        """Keep numbers, text, arrays or tables for results.json."""
+        self._values |= values
+        self._write("values.json", json.dumps(self._values, indent=1, default=_plain).encode())
+
+    def _write(self, name: str, content: bytes) -> None:
+        if self._out:
+            with storage.atomic_write(self._out / name) as file:
+                file.write(content)
+
+
+def start(*, scale: str, seed: int, case: str | None = None) -> Run:
+    """Check a notebook's parameters and set the style of its figures."""
+    _refuse_unknown_parameters()
+    one_of("scale", scale, SCALES)
+    whole_number("seed", seed, minimum=0)
+    if case is not None:
+        one_of("case", case, CASES)
+    style.use()
+    out = os.environ.get("CALVER_OUT")
+    return Run(scale, seed, case, cache.default_folder(), Path(out) if out else None)
+
+
+def assigned_names(source: str) -> list[str]:
+    """The names that a cell assigns at its top level."""
+    assignments = [node for node in ast.parse(source).body if isinstance(node, ast.Assign)]
+    return [t.id for node in assignments for t in node.targets if isinstance(t, ast.Name)]
+
+
+def _refuse_unknown_parameters() -> None:
+    """Papermill only warns about a misspelt name, so compare its cell with the one before."""
+    cells = getattr(get_ipython(), "user_ns", {}).get("In", [])
+    if len(cells) >= 3 and cells[-2].startswith("# Parameters\n"):
+        for name in assigned_names(cells[-2]):
+            one_of("parameter", name, assigned_names(cells[-3]))
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "to_json"):
+        return json.loads(value.to_json(orient="index", double_precision=15))
+    return value.tolist()
