@@ -159,7 +159,7 @@ class Posterior:
     def _levels(q: ArrayLike) -> np.ndarray:
         levels = np.asarray(q, dtype=float)
         if not ((levels >= 0) & (levels <= 1)).all():
-            raise ValueError(f"quantile levels must be between 0 and 1, not {q}")
+            raise ValueError(f"quantile levels must be between 0 and 1, not {levels}")
         return levels
 
 
