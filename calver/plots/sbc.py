@@ -1,0 +1,139 @@
+"""The results of `calver.sbc`. Each function draws one panel; `overview` draws them all."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+from scipy import stats
+
+from calver.checks import bands
+from calver.plots import style
+from calver.validate import one_of
+
+if TYPE_CHECKING:
+    from calver.checks.report import Report
+
+_MOST_PARAMETERS = 6
+_MOST_POINTS = 300
+
+
+def overview(report: "Report") -> np.ndarray:
+    """A row of four panels for each parameter (six at most, worst first), then one for all."""
+    names = report.names
+    if len(names) > _MOST_PARAMETERS:
+        names = list(report.table["p_value"][names].sort_values().index[:_MOST_PARAMETERS])
+    _require_fits(report)
+    axes = style.panels(4 * len(names) + 4, size=(2.9, 2.4)).reshape(-1, 4)
+    for name, row in zip(names, axes, strict=False):
+        for panel, ax in zip((histogram, ecdf, recovery, contraction), row, strict=True):
+            panel(report, name, ax)
+    given = [name for name in report.table.index if " given data (" in name]
+    others = [name for name in report.table.index if name not in (*names, *given)]
+    ecdf(report, given, axes[-1, 0]).set_title("given the data")
+    ecdf(report, others, axes[-1, 1]).set_title("joint and other quantities")
+    coverage(report, axes[-1, 2])
+    scores(report, axes[-1, 3])
+    return axes
+
+
+def histogram(report: "Report", quantity: str, ax: Axes | None = None) -> Axes:
+    """Ranks in bins, over a band that holds every bar of a right method with chance 1 - alpha."""
+    ax, n = _axes(report, ax, quantity), len(report.ranks)
+    bins = int(np.clip(n // 20, 2, 20))
+    limits = stats.binom.interval(1 - report.alpha / bins, n, 1 / bins)
+    ax.axhspan(*limits, color=style.BAND, lw=0, zorder=0)
+    ax.hist(report.ranks[quantity], bins, (0, 1), color=style.BLUE, alpha=0.6, rwidth=0.9)
+    ax.set(xlabel="rank of the truth", ylabel="test sets", title=quantity, xlim=(0, 1))
+    return ax
+
+
+def ecdf(report: "Report", quantities: str | Sequence[str], ax: Axes | None = None) -> Axes:
+    """The ranks' ECDF less the uniform's. A line leaves the band exactly when its test rejects."""
+    names = [quantities] if isinstance(quantities, str) else list(quantities)
+    ax, n, cells = _axes(report, ax, *names), len(report.ranks), report.cells
+    grid = np.linspace(0, 1, cells + 1)
+    limits = bands.ecdf_difference(bands.band(n, cells, report.alpha / len(report.table)), n)
+    ax.fill_between(grid, *np.pad(limits, ((0, 0), (1, 1))), color=style.BAND, lw=0)
+    for k, name in enumerate(report.table["p_value"][names].sort_values().index):
+        counts = bands.cumulative_counts(report.integer_ranks(name), cells)
+        line = ax.plot(grid, np.pad(bands.ecdf_difference(counts, n), 1))[0]
+        if k < 4:
+            line.set(color=style.PALETTE[k], label=_short(name), zorder=3)
+        else:
+            line.set(color=style.GREY, linewidth=0.5)
+    ax.set(xlabel="rank of the truth", ylabel="ECDF - uniform", xlim=(0, 1))
+    if isinstance(quantities, str):
+        ax.set_title(quantities)
+    else:
+        ax.margins(y=0.3)
+        ax.legend(fontsize="x-small", ncols=2, handlelength=1, columnspacing=1, loc="upper center")
+    return ax
+
+
+def coverage(report: "Report", ax: Axes | None = None) -> Axes:
+    """How often central intervals hold the truth, with a simultaneous band for one parameter."""
+    ax, n, levels = _axes(report, ax), len(report.ranks), np.linspace(0, 1, 51)
+    low, high = np.pad(
+        bands.band(n, 50, report.alpha) / n, ((0, 0), (1, 1)), constant_values=(0, 1)
+    )
+    ax.fill_between(levels, low, high, color=style.BAND, lw=0)
+    held = np.array([report.hits(level).mean() for level in levels])
+    for name, line in zip(report.names, held.T, strict=True):
+        ax.plot(levels, line, label=name)
+    ax.plot([0, 1], [0, 1], color=style.TRUTH, ls="--", lw=0.7)
+    ax.set(xlabel="level of the interval", ylabel="share that hold the truth", title="coverage")
+    if len(report.names) <= _MOST_PARAMETERS:
+        ax.legend(fontsize="x-small")
+    return ax
+
+
+def recovery(report: "Report", name: str, ax: Axes | None = None) -> Axes:
+    """Posterior means, with one sd either way, against the truth."""
+    ax, shown = _axes(report, ax), slice(None, None, len(report.ranks) // _MOST_POINTS + 1)
+    one_of("parameter", name, report.names)
+    truth, mean, sd = (x[name].to_numpy()[shown] for x in (report.truth, report.mean, report.sd))
+    ax.errorbar(truth, mean, sd, fmt=".", ms=2, elinewidth=0.3, alpha=0.6, color=style.BLUE)
+    ax.axline((truth[0], truth[0]), slope=1, color=style.TRUTH, ls="--", lw=0.7)
+    ax.set(xlabel=f"true {name}", ylabel="posterior mean ± sd", title="recovery")
+    return ax
+
+
+def contraction(report: "Report", name: str, ax: Axes | None = None) -> Axes:
+    """Each fit's error against how far it narrowed the prior. Good fits lie right and level."""
+    ax, shown = _axes(report, ax), slice(None, None, len(report.ranks) // 1000 + 1)
+    sd = report.sd[one_of("parameter", name, report.names)]
+    error = (report.mean[name] - report.truth[name]) / sd.where(sd > 0)
+    narrowed = 1 - sd**2 / report.prior_variance[name]
+    ax.axhspan(-2, 2, color=style.BAND, lw=0)
+    ax.plot(narrowed.iloc[shown], error.iloc[shown], ".", ms=2, alpha=0.5, color=style.BLUE)
+    ax.set(xlabel="1 - variance / prior's", ylabel="error, in posterior sd", title="contraction")
+    ax.set_xlim(min(ax.get_xlim()[0], 0), 1)
+    return ax
+
+
+def scores(report: "Report", ax: Axes | None = None) -> Axes:
+    """Each parameter's mean CRPS, ± 2 standard errors, as a share of the prior's."""
+    ax, prior = _axes(report, ax), report.table["crps_prior"][report.names]
+    share, error = report.crps.mean() / prior, 2 * report.crps.sem() / prior
+    ax.barh(report.names, share, 0.5, xerr=error, color=style.BLUE, alpha=0.6)
+    ax.axvline(1, color=style.TRUTH, ls="--", lw=0.7)
+    ax.set(xlabel="CRPS / prior's CRPS", title="score (lower is better)")
+    ax.set_ylim(len(report.names) - 0.25, -0.75)
+    return ax
+
+
+def _short(name: str) -> str:
+    return name.replace(" given data", "")
+
+
+def _require_fits(report: "Report") -> None:
+    if report.ranks.empty:
+        raise ValueError(f"every fit failed, so there is nothing to plot: {report.failed.iloc[0]}")
+
+
+def _axes(report: "Report", ax: Axes | None, *quantities: str) -> Axes:
+    _require_fits(report)
+    for quantity in quantities:
+        one_of("quantity", quantity, report.table.index)
+    return style.panels(1)[0] if ax is None else ax
