@@ -46,7 +46,7 @@ def measure(
     z /= unit[..., None]
 
     def rank(quantity: np.ndarray) -> np.ndarray:
-        return fractional_rank(quantity, effective, rng.random(fits))
+        return fractional_rank(quantity, effective, rng.random(len(quantity)))
 
     ranks = [rank(values[:, j]) for j in range(values.shape[1])]
     mean, sd = draws.mean(axis=-1), draws.std(axis=-1)

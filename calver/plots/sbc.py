@@ -43,7 +43,7 @@ def histogram(report: "Report", quantity: str, ax: Axes | None = None) -> Axes:
     bins = int(np.clip(n // 20, 2, 20))
     limits = stats.binom.interval(1 - report.alpha / bins, n, 1 / bins)
     ax.axhspan(*limits, color=style.BAND, lw=0, zorder=0)
-    ax.hist(report.ranks[quantity], bins, (0, 1), color=style.BLUE, alpha=0.6, rwidth=0.9)
+    ax.hist(report.ranks[quantity], bins, range=(0, 1), color=style.BLUE, alpha=0.6, rwidth=0.9)
     ax.set(xlabel="rank of the truth", ylabel="test sets", title=quantity, xlim=(0, 1))
     return ax
 
