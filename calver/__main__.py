@@ -1,0 +1,5 @@
+import sys
+
+from calver.cli import main
+
+sys.exit(main())

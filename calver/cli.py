@@ -1,0 +1,97 @@
+"""The `calver` command."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from calver import __version__
+from calver.runner import plan, working_copy
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Exit status: 0 done, 1 a notebook failed, 2 bad input, 130 interrupted."""
+    options = _parser().parse_args(
+        _protect_values(sys.argv[1:] if arguments is None else arguments)
+    )
+    try:
+        return int(options.command(options))
+    except (ValueError, OSError) as error:
+        print(f"calver: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        return 130
+
+
+def _run(options: argparse.Namespace) -> int:
+    jobs = plan.jobs(
+        options.notebooks,
+        case=options.case,
+        scale=options.scale,
+        seed=options.seed,
+        overrides={name: text.removeprefix("\0") for name, text in options.parameter},
+    )
+    from calver.runner.batch import run_all  # slow to import, so after the checks
+
+    return run_all(jobs, options.out, cache=options.cache, scheduler=options.scheduler)
+
+
+def _init(options: argparse.Namespace) -> int:
+    copied, kept = working_copy.create(options.folder)
+    print(f"Copied {len(copied)} files to {options.folder}.")
+    if kept:
+        print(f"Left {len(kept)} as they were, because they were already there.")
+    print("In that folder, edit with `jupyter lab` and run with `calver run`.")
+    return 0
+
+
+def _protect_values(arguments: Sequence[str]) -> list[str]:
+    """Keep argparse from taking the value in `-p shift -1e-3` for an option."""
+    return [
+        f"\0{word}"
+        if i >= 2 and arguments[i - 2] in ("-p", "--parameter") and word[:2] != "--"
+        else word
+        for i, word in enumerate(arguments)
+    ]
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="calver", description="Calibration verification for stochastic epidemic models."
+    )
+    parser.add_argument("--version", action="version", version=f"calver {__version__}")
+    commands = parser.add_subparsers(required=True)
+
+    run = commands.add_parser(
+        "run",
+        help="run notebooks and collect their results",
+        description="Run notebooks with papermill. Those in ./notebooks come before calver's own.",
+        allow_abbrev=False,
+    )
+    run.set_defaults(command=_run)
+    add = run.add_argument
+    add("notebooks", nargs="*", metavar="NOTEBOOK", help="number, name or path (default: 01 to 07)")
+    add("--case", choices=plan.CASES, help="one or two parameters (default: one, then two)")
+    add("--scale", choices=plan.SCALES, help="(default: each notebook's own)")
+    add("--seed", type=int, metavar="N", help="(default: each notebook's own)")
+    add("--out", type=Path, default="results", metavar="DIR", help="(default: results)")
+    add("--cache", type=Path, metavar="DIR", help="where finished simulations are kept")
+    add("--scheduler", metavar="ADDRESS", help="a Dask scheduler to send the long work to")
+    add(
+        "-p",
+        "--parameter",
+        nargs=2,
+        action="append",
+        default=[],
+        metavar=("NAME", "VALUE"),
+        help="set a value of the parameters cell; may be repeated",
+    )
+
+    init = commands.add_parser(
+        "init",
+        help="copy the notebooks and data to edit",
+        description="Copy the notebooks and data into DIR. Nothing is overwritten.",
+    )
+    init.set_defaults(command=_init)
+    init.add_argument("folder", type=Path, metavar="DIR")
+    return parser

@@ -1,0 +1,1 @@
+"""What `calver run` and `calver init` do."""

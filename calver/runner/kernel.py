@@ -1,0 +1,100 @@
+"""Executing one notebook with papermill, on this interpreter."""
+
+import logging
+import os
+import re
+import sys
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import papermill
+import psutil
+from jupyter_client.kernelspec import KernelSpecManager
+from jupyter_client.manager import AsyncKernelManager
+from papermill.clientwrap import PapermillNotebookClient
+from papermill.engines import Engine, papermill_engines
+
+from calver.runner.plan import Job
+
+# tqdm redraws its line after a carriage return, and moves up a line when bars are nested.
+_BAR = re.compile(r"\r(?!\n)[^\r\n]*|\x1b\[A")
+
+
+class NotebookError(Exception):
+    """A cell raised, or the kernel died."""
+
+
+def execute(job: Job, target: Path, environment: Mapping[str, str]) -> None:
+    """Write the executed notebook to `target`; if a cell raises, as far as it got."""
+    logging.getLogger("papermill").setLevel(logging.ERROR)  # it doubts names already checked
+    # A module beside the notebook can be imported, as it can in JupyterLab.
+    search = filter(None, [os.environ.get("PYTHONPATH"), str(job.notebook.parent)])
+    try:
+        papermill.execute_notebook(
+            _without_placeholders(job.notebook),
+            _without_placeholders(target),
+            job.overrides,
+            engine_name="calver",
+            kernel_name="python3",
+            language="python",
+            progress_bar=False,
+            request_save_on_cell_execute=False,
+            environment={**os.environ, **environment, "PYTHONPATH": os.pathsep.join(search)},
+        )
+    except papermill.PapermillExecutionError as error:
+        raise NotebookError(f"cell {error.exec_count}: {error.ename}: {error.evalue}") from None
+    except RuntimeError as error:
+        raise NotebookError(
+            f"the kernel stopped; it may have run out of memory ({error})"
+        ) from None
+
+
+def kill() -> None:
+    """End the running kernel and its workers. The cache is written atomically, so it is safe."""
+    for process in psutil.Process().children(recursive=True):
+        with suppress(psutil.Error):
+            process.kill()
+
+
+def _without_placeholders(path: Path) -> str:
+    return str(path).replace("{", "{{").replace("}", "}}")
+
+
+class _ThisInterpreter(AsyncKernelManager):
+    """With no folder to search, "python3" is ipykernel on `sys.executable`."""
+
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(kernel_spec_manager=KernelSpecManager(kernel_dirs=[]), **settings)
+        with suppress(Exception):  # older versions, and builds of ZeroMQ without encryption
+            self.transport_encryption = "auto"
+
+
+class _Client(PapermillNotebookClient):
+    """Shows the kernel's stderr as it comes, and saves what is not a progress bar."""
+
+    def output(self, outs: list[Any], msg: dict[str, Any], *rest: Any) -> Any:
+        content = msg["content"]
+        if msg["msg_type"] == "stream" and content["name"] == "stderr":
+            print(content["text"], end="", file=sys.stderr, flush=True)
+            content["text"] = _BAR.sub("", content["text"])
+            if not content["text"].strip():
+                return None
+        return super().output(outs, msg, *rest)
+
+
+class _Engine(Engine):
+    @classmethod
+    def execute_managed_notebook(cls, nb_man: Any, kernel_name: str, **settings: Any) -> None:
+        client = _Client(
+            nb_man,
+            kernel_name=kernel_name,
+            kernel_manager_class=_ThisInterpreter,
+            coalesce_streams=True,
+            startup_timeout=300,
+        )
+        client.execute(env=settings["environment"])
+
+
+papermill_engines.register("calver", _Engine)

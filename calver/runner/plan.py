@@ -1,0 +1,98 @@
+"""From a command line to a list of runs. Every name is checked here, before a kernel starts."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from calver import bundled
+from calver.runner import parameters
+from calver.validate import one_of, whole_number
+
+CASES = ("one", "two")
+SCALES = ("quick", "paper")
+PAPER_NOTEBOOKS = ("01", "02", "03", "04", "05", "06", "07")
+
+
+@dataclass(frozen=True)
+class Job:
+    """One run of one notebook."""
+
+    notebook: Path
+    defaults: dict[str, Any]
+    overrides: dict[str, Any]
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return self.defaults | self.overrides
+
+    @property
+    def key(self) -> str:
+        """Its name in results.json, and its folder: notebook/case/scale."""
+        case, scale = (self.parameters.get(name) or "none" for name in ("case", "scale"))
+        return f"{self.notebook.stem}/{case}/{scale}"
+
+
+def jobs(
+    wanted: Sequence[str] = (),
+    *,
+    case: str | None = None,
+    scale: str | None = None,
+    seed: int | None = None,
+    overrides: Mapping[str, str] | None = None,
+) -> list[Job]:
+    """Every notebook for the first case, then those that have a `case` for the second."""
+    notebooks = list(dict.fromkeys(find(name) for name in wanted or PAPER_NOTEBOOKS))
+    if len({path.stem for path in notebooks}) < len(notebooks):
+        raise ValueError("two of these notebooks have the same name; give each its own --out")
+    defaults = {path: parameters.defaults(path) for path in notebooks}
+    texts = dict(overrides or {})
+    known = dict.fromkeys(name for values in defaults.values() for name in values)
+    for name in texts:
+        one_of("parameter", name, known or ["none: there is no cell tagged `parameters`"])
+    for name, value in {"case": case, "scale": scale, "seed": seed}.items():
+        if value is not None and texts.setdefault(name, str(value)) != str(value):
+            raise ValueError(f"--{name} {value} contradicts -p {name} {texts[name]}; give one")
+
+    cases = [one_of("case", texts["case"], CASES)] if "case" in texts else CASES
+    planned = (_job(path, defaults[path], texts | {"case": c}) for c in cases for path in notebooks)
+    return list({job.key: job for job in planned}.values())
+
+
+def find(wanted: str) -> Path:
+    """A notebook by its number (5), name (sbc, 05_sbc) or path."""
+    path = Path(wanted).expanduser()
+    if path.suffix and path.is_file():
+        return path.resolve()
+    known = catalogue()
+    name = wanted.zfill(2) if wanted.isdigit() else wanted.removesuffix(".ipynb")
+    for stem in (name, *known):
+        if stem in known and name in (stem, *stem.split("_", 1)):
+            return known[stem]
+    raise ValueError(f"unknown notebook {wanted!r}; give a path or one of {', '.join(known)}")
+
+
+def catalogue() -> dict[str, Path]:
+    """Calver's notebooks, replaced by edited copies in ./notebooks or here, then any others."""
+    folders = (bundled.NOTEBOOKS, Path.cwd(), Path.cwd() / "notebooks")
+    return {path.stem: path.resolve() for f in folders for path in sorted(f.glob("*.ipynb"))}
+
+
+def _job(notebook: Path, defaults: dict[str, Any], texts: dict[str, str]) -> Job:
+    values = {
+        n: parameters.parse(n, text, defaults[n]) for n, text in texts.items() if n in defaults
+    }
+    job = Job(notebook, defaults, {n: v for n, v in values.items() if _differs(v, defaults[n])})
+    if job.parameters.get("scale") is not None:
+        one_of("scale", job.parameters["scale"], SCALES)
+    if "seed" in values:
+        try:
+            whole_number("seed", values["seed"], minimum=0)
+        except TypeError as error:
+            raise ValueError(error) from None
+    return job
+
+
+def _differs(value: Any, default: Any) -> bool:
+    """Leaving out what changes nothing keeps a default run the same as the committed notebook."""
+    return default is None or repr(value) != repr(default)
