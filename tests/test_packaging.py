@@ -1,0 +1,36 @@
+"""The files that repeat one another's facts must agree."""
+
+import tomllib
+from pathlib import Path
+
+import yaml
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
+
+import calver
+
+ROOT = Path(__file__).parents[1]
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+EXTRAS = [line for extra in PROJECT["optional-dependencies"].values() for line in extra]
+REQUIRED = {Requirement(line) for line in PROJECT["dependencies"] + EXTRAS}
+
+
+def test_the_conda_environment_lists_what_pyproject_does():
+    python, *packages, pip, _ = yaml.safe_load((ROOT / "environment.yml").read_text())[
+        "dependencies"
+    ]
+    assert {Requirement(line) for line in packages} == REQUIRED
+    assert python.startswith(f"python{PROJECT['requires-python']}") and pip == "pip"
+
+
+def test_the_constraints_pin_every_requirement_within_its_range():
+    lines = (ROOT / "constraints.txt").read_text().splitlines()
+    pins = (line.split("==") for line in lines if not line.startswith("#"))
+    versions = {canonicalize_name(name): version for name, version in pins}
+    for requirement in REQUIRED:
+        assert versions[canonicalize_name(requirement.name)] in requirement.specifier
+
+
+def test_there_is_one_version():
+    citation = yaml.safe_load((ROOT / "CITATION.cff").read_text("utf-8"))
+    assert calver.__version__ == PROJECT["version"] == citation["version"]
