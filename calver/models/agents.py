@@ -106,6 +106,11 @@ class AgentModel:
         return np.arange(self.steps + 1) * self.time_step
 
     @property
+    def support(self) -> tuple[int, int]:
+        """The least and the most infections that a sub-population can have."""
+        return 0, max(group.size for group in self.subpopulations)
+
+    @property
     def prior(self) -> Prior:
         ranges = {"mobility": self.mobility_range, "jump": self.jump_range}
         kept = list(ranges.items())[: len(self.subpopulations)]

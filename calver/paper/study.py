@@ -1,0 +1,75 @@
+"""The paper's data sets and methods, built as notebooks 02 to 04 explain, and cached."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from calver.methods.empirical_mcmc import EmpiricalLikelihoodMCMC
+from calver.methods.rank_abc import RankABC
+from calver.models.agents import paper_model
+from calver.seeds import child
+from calver.simulating import simulate
+from calver.simulations import Simulations
+from calver.storage import PathLike
+from calver.summaries import cumulative
+from calver.validate import one_of
+
+
+@dataclass(frozen=True)
+class Sizes:
+    runs_per_point: int
+    train: int
+    test: int
+    centroid: float  # keeps 227 runs at either scale
+
+
+class Study:
+    """One case at one scale. Each part is computed, or read from the cache, when first used."""
+
+    def __init__(
+        self, case: str, scale: str, seed: int, cache: PathLike | None = None, executor: Any = None
+    ) -> None:
+        self.model, self.seed = paper_model(case), seed
+        self.sizes = {
+            "quick": Sizes(200, 17_000, 300, 0.005),
+            "paper": Sizes(5_000, 85_000, 1_000 if case == "one" else 1_666, 0.001),
+        }[one_of("scale", scale, ("quick", "paper"))]
+        self._resources: dict[str, Any] = {"cache": cache, "executor": executor}
+
+    @classmethod
+    def of(cls, run: Any) -> Self:
+        """The study that a notebook's `run` asks for."""
+        return cls(run.case, run.scale, run.seed, **run.resources)
+
+    @cached_property
+    def train(self) -> Simulations:
+        return self._from_prior(self.sizes.train, "train")
+
+    @cached_property
+    def test(self) -> Simulations:
+        return self._from_prior(self.sizes.test, "test")
+
+    @cached_property
+    def method1(self) -> EmpiricalLikelihoodMCMC:
+        return EmpiricalLikelihoodMCMC.from_simulator(
+            self.model,
+            self.model.prior,
+            self.sizes.runs_per_point,
+            seed=child(self.seed, "grid"),
+            **self._resources,
+        )
+
+    @cached_property
+    def method2(self) -> RankABC:
+        return RankABC(self.train, summary=cumulative, centroid=self.sizes.centroid)
+
+    @property
+    def grid_counts(self) -> np.ndarray:
+        """Binned infections on the grid, shape (*grid, runs, sub-populations x 5)."""
+        return self.method1.samples
+
+    def _from_prior(self, n: int, purpose: str) -> Simulations:
+        seed = child(self.seed, purpose)
+        return simulate(self.model, self.model.prior, n, seed=seed, **self._resources)
