@@ -70,10 +70,12 @@ class Plan:
         last = history[-1]
         if not isinstance(self.schedule, str):
             return self.schedule[len(history)]
-        if self.schedule == "geometric" and len(history) > 1:
-            return np.maximum(self.shrink * last.tolerance, self.floor)
         distances = last.particles.distances
         matched = distances[matches(distances, last.tolerance)]
+        if self.schedule == "geometric" and len(history) > 1:
+            # Halving never reaches 0, though counts can all match exactly.
+            exact = (matched <= self.floor).all(axis=0)
+            return np.where(exact, self.floor, np.maximum(self.shrink * last.tolerance, self.floor))
         return quantile_step(matched, last.tolerance, self.floor, self.shrink)
 
     def _next(self, runner: Runner, last: Generation, tolerance: np.ndarray) -> Generation | None:

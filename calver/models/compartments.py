@@ -1,0 +1,99 @@
+"""Stochastic SIR, SEIR and SIRS models in daily steps. Each returns the number infectious."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from numba import njit
+from numpy.typing import ArrayLike
+from scipy import stats
+
+from calver.prior import Prior
+from calver.seeds import Seed, generator
+from calver.validate import fits_in_memory, number, whole_number
+
+MAX_POPULATION = 10_000_000
+
+
+@dataclass(frozen=True)
+class SIR:
+    """The number infectious at the end of days 1 to `days`, for `theta` = (beta,).
+
+    Each day everybody leaves a compartment with probability 1 - exp(-rate), where the rate of
+    infection is beta I / N. The defaults are the example in Gozzi's (2025) lecture.
+    """
+
+    population: int = 1000
+    infected: float = 0.01
+    recovery: float = 0.1
+    days: int = 100
+
+    _ranges: ClassVar[dict[str, tuple[float, float]]] = {"beta": (0.01, 0.6)}
+
+    def __post_init__(self) -> None:
+        number("population", whole_number("population", self.population), 1, MAX_POPULATION)
+        number("infected", self.infected, 0, 1)
+        number("recovery", self.recovery, 0)
+        whole_number("days", self.days)
+
+    @property
+    def prior(self) -> Prior:
+        return {name: stats.uniform(low, high - low) for name, (low, high) in self._ranges.items()}
+
+    def __call__(self, theta: ArrayLike, rng: Seed = None) -> np.ndarray:
+        return self.batch(np.reshape(theta, (1, -1)), generator(rng).bit_generator.random_raw(1))[0]
+
+    def batch(self, theta: np.ndarray, seeds: np.ndarray) -> np.ndarray:
+        theta, seeds = np.asarray(theta, dtype=float), np.array(seeds, dtype=np.uint64)
+        if theta.shape != (seeds.size, len(self._ranges)):
+            raise ValueError(
+                f"theta has shape {theta.shape}; it needs a row for each of {seeds.size} seeds "
+                f"and a column for each of {', '.join(self._ranges)}"
+            )
+        if not (valid := (theta >= 0) & (theta < np.inf)).all():
+            raise ValueError(f"theta holds {theta[~valid][0]}; give finite numbers, 0 or more")
+        fits_in_memory(f"{len(theta):,} runs of {self.days:,} days", 8 * len(theta) * self.days)
+        settings = np.zeros((len(theta), 3))
+        settings[:, [("beta", "latent", "waning").index(name) for name in self._ranges]] = theta
+        infected = round(self.infected * self.population)
+        return _run(settings, seeds, self.population, infected, float(self.recovery), self.days)
+
+
+class SEIR(SIR):
+    """`theta` = (beta, latent): the newly infected wait `latent` days on average. At 0 it is SIR."""
+
+    _ranges: ClassVar = SIR._ranges | {"latent": (0.0, 4.0)}
+
+
+class SIRS(SIR):
+    """`theta` = (beta, waning): the recovered lose immunity at rate `waning`. At 0 it is SIR."""
+
+    _ranges: ClassVar = SIR._ranges | {"waning": (0.0, 0.01)}
+
+
+@njit(cache=True, nogil=True)
+def _run(
+    settings: np.ndarray, seeds: np.ndarray, size: int, infected: int, recovery: float, days: int
+) -> np.ndarray:
+    infectious = np.zeros((len(settings), days), np.int64)
+    for row in range(len(settings)):
+        beta, latent, waning = settings[row]
+        # Numba keeps one state for each thread, apart from NumPy's.
+        np.random.seed(seeds[row] >> np.uint64(32))  # noqa: NPY002
+        recovers, wanes, ripens = -np.expm1(-recovery), -np.expm1(-waning), 1 / (1 + latent)
+        s, e, i, r = size - infected, 0, infected, 0
+        for day in range(days):
+            if e + i == 0:
+                break
+            infections = _binomial(s, -np.expm1(-beta * i / size))
+            onsets = _binomial(e + infections, ripens)
+            recoveries, losses = _binomial(i, recovers), _binomial(r, wanes)
+            s, e = s - infections + losses, e + infections - onsets
+            i, r = i + onsets - recoveries, r + recoveries - losses
+            infectious[row, day] = i
+    return infectious
+
+
+@njit(cache=True, nogil=True)
+def _binomial(n: int, p: float) -> int:
+    return np.random.binomial(n, p)  # noqa: NPY002
