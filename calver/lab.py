@@ -46,6 +46,11 @@ class Run:
         """Keywords for long work: `calver.simulate(..., **run.resources)`."""
         return {"cache": self.cache, "executor": self.executor}
 
+    @property
+    def folder(self) -> Path:
+        """Where a notebook may save files of its own."""
+        return self._out or Path("results")
+
     def pick(self, *, quick: T, paper: T) -> T:
         return quick if self.scale == "quick" else paper
 
@@ -86,8 +91,11 @@ def start(*, scale: str, seed: int, case: str | None = None) -> Run:
 
 def assigned_names(source: str) -> list[str]:
     """The names that a cell assigns at its top level."""
-    assignments = [node for node in ast.parse(source).body if isinstance(node, ast.Assign)]
-    return [t.id for node in assignments for t in node.targets if isinstance(t, ast.Name)]
+    nodes = [
+        node for node in ast.parse(source).body if isinstance(node, ast.Assign | ast.AnnAssign)
+    ]
+    targets = [node.targets[0] if isinstance(node, ast.Assign) else node.target for node in nodes]
+    return [target.id for target in targets if isinstance(target, ast.Name)]
 
 
 def _refuse_unknown_parameters() -> None:

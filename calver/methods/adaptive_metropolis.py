@@ -22,10 +22,10 @@ def run_chain(
 
     `log_prior[j]` holds parameter j's log density on equal slices of [0, 1].
     """
-    steps, d = normals.shape
+    steps, d = len(normals), len(densities.shape)
     chain, here, tried = np.empty((steps, d)), start.copy(), start.copy()
     factor, mean, scatter = np.eye(d), np.zeros(d), np.zeros((d, d))
-    first_cell, weight = corner_space(densities)
+    index, weight = corner_space(densities)
     log_here, accepted = -np.inf, 0
     for step in range(steps):
         log_tried, inside = 0.0, True
@@ -37,7 +37,7 @@ def run_chain(
             if inside:
                 log_tried += log_prior[j, int(tried[j] * log_prior.shape[1])]
         if inside:
-            log_tried += log_likelihood(densities, tried, x, first_cell, weight)
+            log_tried += log_likelihood(densities, tried, x, index, weight)
             if log_tried >= log_here - exponentials[step]:
                 log_here, accepted = log_tried, accepted + 1
                 for j in range(d):

@@ -25,7 +25,7 @@ class EmpiricalLikelihoodMCMC:
 
     They seldom are, so its intervals tend to be too narrow: verify it before you trust it.
     `samples` holds the summaries of runs on an even grid over the prior, in the shape
-    (*grid, runs, summaries). Densities are renormalised to `support`.
+    (*grid, runs, summaries). Densities of counts are renormalised to `support`, if given.
     """
 
     releases_gil = True
@@ -36,11 +36,12 @@ class EmpiricalLikelihoodMCMC:
         samples: ArrayLike,
         *,
         summary: Summary | None = binned,
-        support: tuple[float, float] = (-np.inf, np.inf),
+        support: tuple[float, float] | None = None,
         steps: int = 75_000,
         burn_in: int = 25_000,
     ) -> None:
-        self.prior, self.summary, self.support = check_prior(prior), summary, support
+        self.prior, self.summary = check_prior(prior), summary
+        self.support = support or (-np.inf, np.inf)
         self.burn_in = whole_number("burn_in", burn_in, minimum=0)
         self.steps = whole_number("steps", steps, minimum=burn_in + 1)
         self.samples, self._box, d = np.asarray(samples), _box(self.prior), len(prior)
@@ -52,7 +53,7 @@ class EmpiricalLikelihoodMCMC:
             )
         self._require_support("the simulations", self.samples)
         self.axes = _axes(self._box, self.samples.shape[:d])
-        self._densities = grid_density.build(self.samples, *support)
+        self._densities = grid_density.build(self.samples, support)
         centres = self._from_grid((np.arange(_PRIOR_SLICES)[:, None] + 0.5) / _PRIOR_SLICES)
         self._log_prior = np.array([p.logpdf(centres[:, j]) for j, p in enumerate(prior.values())])
 
@@ -91,7 +92,7 @@ class EmpiricalLikelihoodMCMC:
             prior,
             samples.reshape(*shape, runs_per_point, -1),
             summary=summary,
-            support=support or (-np.inf, np.inf),
+            support=support,
             steps=steps,
             burn_in=burn_in,
         )
