@@ -2,22 +2,23 @@
 
 import warnings
 from collections.abc import Sequence
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 
-def _arviz() -> Any:
+def quiet_import(name: str) -> Any:
+    """ArviZ, or a library that imports it."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # 0.23 announces 1.0 once a day
-        import arviz
-    return arviz
+        return import_module(name)
 
 
 def to_arviz(names: Sequence[str], chains: np.ndarray) -> Any:
     """InferenceData (ArviZ 0.x) or a DataTree (1.x), from draws of shape (chains, draws, d)."""
-    arviz = _arviz()
+    arviz = quiet_import("arviz")
     posterior = {name: chains[:, :, j] for j, name in enumerate(names)}
     if arviz.__version__.startswith("0."):
         return arviz.from_dict(posterior=posterior)
@@ -39,7 +40,7 @@ def from_arviz(data: Any, names: Sequence[str] | None = None) -> tuple[list[str]
 
 def chain_diagnostics(names: Sequence[str], chains: np.ndarray) -> pd.DataFrame:
     """Bulk and tail ESS and R-hat. A single chain is compared across its two halves."""
-    arviz = _arviz()
+    arviz = quiet_import("arviz")
     if len(chains) == 1:
         half = chains.shape[1] // 2
         chains = chains[0, : 2 * half].reshape(2, half, -1)

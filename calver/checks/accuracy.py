@@ -1,0 +1,71 @@
+"""How close fitted curves come to a series, and ensembles of many fits.
+
+`observed` has shape (days,) and `fitted` shape (..., days); each curve gets one number.
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+
+def mae(observed: ArrayLike, fitted: ArrayLike) -> np.ndarray:
+    """Mean absolute error."""
+    return np.abs(_errors(observed, fitted)).mean(axis=-1)
+
+
+def mase(observed: ArrayLike, fitted: ArrayLike) -> np.ndarray:
+    """Mean absolute scaled error: below 1, the curve beats "the same as yesterday"."""
+    error, changes = mae(observed, fitted), np.abs(np.diff(np.asarray(observed, dtype=float)))
+    if not changes.any():
+        raise ValueError("observed never changes, so MASE has no scale; use mae")
+    return error / changes.mean()
+
+
+def rrmse(observed: ArrayLike, fitted: ArrayLike) -> np.ndarray:
+    """Root mean squared error, relative to the mean of `observed`."""
+    errors, mean = _errors(observed, fitted), np.asarray(observed, dtype=float).mean()
+    if mean <= 0:
+        raise ValueError(f"observed has mean {mean:g}, so RRMSE has no scale; use mae")
+    return np.sqrt((errors**2).mean(axis=-1)) / mean
+
+
+def median_ensemble(quantiles: ArrayLike, weights: ArrayLike | None = None) -> np.ndarray:
+    """The median over fits of each quantile, from shape (fits, ...), with a weight for each fit."""
+    values = np.asarray(quantiles, dtype=float)
+    if not values.ndim or not values.size or not np.isfinite(values).all():
+        raise ValueError(f"quantiles must be finite, with a row for each fit, not {quantiles!r}")
+    weights = np.ones(len(values)) if weights is None else np.asarray(weights, dtype=float)
+    if weights.shape != values.shape[:1] or weights.min() < 0 or not 0 < weights.sum() < np.inf:
+        raise ValueError(
+            f"weights must be {len(values)} finite numbers, none negative and not all zero; "
+            f"got {weights}"
+        )
+    order = np.argsort(values, axis=0)
+    ordered = np.take_along_axis(values, order, axis=0)
+    share = np.cumsum(weights[order], axis=0) / weights.sum()
+    # The two differ where the weight divides exactly in half.
+    middle = np.array([np.argmax(share > 0.5 + slack, axis=0) for slack in (-1e-12, 1e-12)])
+    return np.take_along_axis(ordered, middle, axis=0).mean(axis=0)
+
+
+def interval_score(low: ArrayLike, high: ArrayLike, truth: ArrayLike, level: float) -> np.ndarray:
+    """A central interval's width, plus 2 / (1 - level) times any miss. Lower is better.
+
+    The score is proper: neither a narrower nor a wider interval than the honest one gains by it.
+    """
+    if not 0 < level < 1:
+        raise ValueError(f"level must be above 0 and below 1, such as 0.95, not {level}")
+    miss = np.maximum(np.subtract(low, truth), 0) + np.maximum(np.subtract(truth, high), 0)
+    return np.subtract(high, low) + 2 / (1 - level) * miss
+
+
+def _errors(observed: ArrayLike, fitted: ArrayLike) -> np.ndarray:
+    observed, fitted = np.asarray(observed, dtype=float), np.asarray(fitted, dtype=float)
+    if observed.ndim != 1 or not observed.size or fitted.shape[-1:] != observed.shape:
+        raise ValueError(
+            f"observed has shape {observed.shape} and fitted {fitted.shape}; "
+            "they need shapes (days,) and (..., days)"
+        )
+    errors = fitted - observed
+    if not np.isfinite(errors).all():
+        raise ValueError("observed or fitted holds NaN or infinite values; leave those days out")
+    return errors

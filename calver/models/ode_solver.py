@@ -1,0 +1,128 @@
+"""Fixed-step Runge-Kutta for SVEIR and SIR, with the exact gradient of what it computes.
+
+A state is (S, Sv, E, I). Its derivatives by beta and gamma go through the same four stages, so
+the gradient is that of the numerical solution and a sampler sees no solver noise.
+"""
+
+import math
+
+import numpy as np
+from numba import njit
+
+State = tuple[float, float, float, float]
+
+# Where each of a model's constants stands in the array that the solver takes.
+POPULATION, UNVACCINATED, VACCINATED, INFECTIOUS, LEAK, SIGMA = range(6)
+NO_LATENCY = 0.0  # as sigma: infection leads straight to I, and I itself is observed
+MAX_RATE = 1000.0
+_SLOW_FROM_DAY = 50  # a fast outbreak is over by then, so steps can be twice as long
+
+_inlined = njit(cache=True, forceinline=True, fastmath={"contract"})
+
+
+@njit(cache=True, nogil=True, fastmath={"contract"})
+def solve(beta: float, gamma: float, constants: np.ndarray, out: np.ndarray) -> None:
+    """Fill `out[0]` with the daily curve and, if `out` has three rows, the rest with its slopes."""
+    n, leak, sigma = constants[POPULATION], constants[LEAK], constants[SIGMA]
+    steps, rates = _steps_per_day(beta, gamma, sigma), (beta / n, gamma, leak, sigma)
+    x = (constants[UNVACCINATED], constants[VACCINATED], 0.0, constants[INFECTIOUS])
+    by_beta = by_gamma = (0.0, 0.0, 0.0, 0.0)
+    slopes = len(out) == 3
+    for day in range(out.shape[1]):
+        if day == _SLOW_FROM_DAY:
+            steps = (steps + 1) // 2
+        h = 1 / steps
+        cases = cases_by_beta = cases_by_gamma = 0.0
+        for _ in range(steps):
+            x, stages, new = _step(x, rates, h)
+            cases += new
+            if slopes:
+                by_beta, new = _tangent_step(stages, by_beta, rates, 1 / n, 0.0, h)
+                cases_by_beta += new
+                by_gamma, new = _tangent_step(stages, by_gamma, rates, 0.0, 1.0, h)
+                cases_by_gamma += new
+        if sigma == NO_LATENCY:
+            cases, cases_by_beta, cases_by_gamma = x[3], by_beta[3], by_gamma[3]
+        out[0, day] = cases
+        if slopes:
+            out[1, day], out[2, day] = cases_by_beta, cases_by_gamma
+
+
+@njit(cache=True, nogil=True)
+def solve_many(beta: np.ndarray, gamma: np.ndarray, constants: np.ndarray, days: int) -> np.ndarray:
+    curves = np.empty((len(beta), days))
+    for i in range(len(beta)):
+        solve(beta[i], gamma[i], constants, curves[i : i + 1])
+    return curves
+
+
+@njit(cache=True)
+def _steps_per_day(beta: float, gamma: float, sigma: float) -> int:
+    """Constant for beta <= 2.5 and gamma <= 1, so the curve is smooth there; more beyond."""
+    speed = max(1.0, beta / 2.5, gamma)
+    if sigma == NO_LATENCY:
+        return math.ceil(16 * speed)
+    return math.ceil(2 * max(speed, sigma, 2 * math.sqrt(max(beta, 2.5) * sigma)))
+
+
+@_inlined
+def _step(x: State, rates: State, h: float) -> tuple[State, tuple[State, ...], float]:
+    """The next state, the four stages, and the cases that arose."""
+    k1 = _slope(x, rates)
+    x2 = _along(x, k1, h / 2)
+    k2 = _slope(x2, rates)
+    x3 = _along(x, k2, h / 2)
+    k3 = _slope(x3, rates)
+    x4 = _along(x, k3, h)
+    k4 = _slope(x4, rates)
+    cases = rates[3] * h / 6 * (x[2] + 2 * (x2[2] + x3[2]) + x4[2])
+    return _combine(x, k1, k2, k3, k4, h), (x, x2, x3, x4), cases
+
+
+@_inlined
+def _tangent_step(
+    stages: tuple[State, ...], d: State, rates: State, d_contact: float, d_gamma: float, h: float
+) -> tuple[State, float]:
+    """The derivative of `_step` along a change in the state (`d`) and in the rates."""
+    k1 = _tangent(stages[0], d, rates, d_contact, d_gamma)
+    d2 = _along(d, k1, h / 2)
+    k2 = _tangent(stages[1], d2, rates, d_contact, d_gamma)
+    d3 = _along(d, k2, h / 2)
+    k3 = _tangent(stages[2], d3, rates, d_contact, d_gamma)
+    d4 = _along(d, k3, h)
+    k4 = _tangent(stages[3], d4, rates, d_contact, d_gamma)
+    cases = rates[3] * h / 6 * (d[2] + 2 * (d2[2] + d3[2]) + d4[2])
+    return _combine(d, k1, k2, k3, k4, h), cases
+
+
+@_inlined
+def _slope(x: State, rates: State) -> State:
+    s, v, e, i = x
+    contact, gamma, leak, sigma = rates
+    return _flows(contact * s * i, leak * contact * v * i, e, gamma * i, sigma)
+
+
+@_inlined
+def _tangent(x: State, d: State, rates: State, d_contact: float, d_gamma: float) -> State:
+    s, v, _, i = x
+    contact, gamma, leak, sigma = rates
+    force, d_force = contact * i, contact * d[3] + d_contact * i
+    from_s, from_v = force * d[0] + d_force * s, leak * (force * d[1] + d_force * v)
+    return _flows(from_s, from_v, d[2], gamma * d[3] + d_gamma * i, sigma)
+
+
+@_inlined
+def _flows(from_s: float, from_v: float, e: float, recoveries: float, sigma: float) -> State:
+    if sigma == NO_LATENCY:
+        return -from_s, -from_v, 0.0, from_s + from_v - recoveries
+    return -from_s, -from_v, from_s + from_v - sigma * e, sigma * e - recoveries
+
+
+@_inlined
+def _along(x: State, k: State, h: float) -> State:
+    return x[0] + h * k[0], x[1] + h * k[1], x[2] + h * k[2], x[3] + h * k[3]
+
+
+@_inlined
+def _combine(x: State, k1: State, k2: State, k3: State, k4: State, h: float) -> State:
+    return _along(_along(_along(_along(x, k1, h / 6), k2, h / 3), k3, h / 3), k4, h / 6)

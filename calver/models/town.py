@@ -1,0 +1,196 @@
+"""Measles in a synthetic town, after the agent-based model in Hunter and Duggan (2025).
+
+Time runs in two-hour steps from midnight on a Monday. Agents in one place at one step are in
+contact. The town's make-up is invented: it has Tramore's size, and none of its census or map.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+from scipy import ndimage, signal
+
+from calver.seeds import Seed, generator
+from calver.validate import fits_in_memory, number, positive, whole_number
+
+STEPS_PER_DAY = 12
+LATENT_DAYS, INFECTIOUS_DAYS, PERIOD_SD_DAYS = 10.0, 8.0, 0.5
+EFFICACY = 0.97
+
+_MORNING, _BREAK, _SCHOOL_ENDS, _WORK_ENDS, _EVENING = 4, 6, 8, 9, 10  # 08, 12, 16, 18 and 20 h
+_HOUSEHOLD_SHARES = (0.24, 0.29, 0.17, 0.17, 0.09, 0.04)  # of sizes 1 to 6
+_WORKING_SHARE = 0.55  # of a household's first two members; any others are pupils
+_HOUSEHOLDS_PER_STREET = 8
+_CLASS_SIZE, _CLASSES_PER_SCHOOL = 25, 15
+_WORKPLACE_SIZE = 15
+_AGENTS_PER_COMMUNITY_PLACE = 160
+_COMMUNITY_SHARE = 0.3  # of outings; the others go to a street
+
+
+class _Layout(NamedTuple):
+    """Places are numbered: streets, community places, workplaces, classrooms, then homes."""
+
+    home: np.ndarray
+    street: np.ndarray
+    desk: np.ndarray  # a workplace or classroom
+    leaves_desk: np.ndarray  # the step of the day; 0 for those with no desk
+    first_room: np.ndarray  # at the break, an agent is in one of `rooms` places from this one
+    rooms: np.ndarray
+    streets: int
+    community_places: int
+    places: int
+
+
+class Town:
+    """A fixed population of households, schools, workplaces and community places.
+
+    `contacts` is the measured mean number of contacts of an agent in a step, and
+    `infection_chance` is r0 / (contacts x the infectious period in steps).
+    """
+
+    def __init__(self, population: int = 9547, *, r0: float = 12.0, seed: Seed = 0) -> None:
+        self.population = whole_number("population", population, minimum=100)
+        fits_in_memory(f"a town of {population:,}", 200 * population)
+        self.r0, rng = positive("r0", r0), generator(seed)
+        self._layout = _build(self.population, rng)
+        self.contacts = _mean_contacts(self._layout, rng)
+        self.infection_chance = self.r0 / (self.contacts * INFECTIOUS_DAYS * STEPS_PER_DAY)
+        if self.infection_chance >= 1:
+            raise ValueError(f"r0 = {r0} needs more than one infection a contact; lower it")
+
+    def outbreak(
+        self, *, isolation: float = 0.0, vaccinated: float = 0.0, seed: Seed = None
+    ) -> np.ndarray:
+        """Agents who become infectious on each day, from one index case until the last.
+
+        `isolation` is an infectious agent's chance of staying at home in each step.
+        """
+        isolation = number("isolation (a share)", isolation, 0, 1)
+        vaccinated, rng = number("vaccinated (a share)", vaccinated, 0, 1), generator(seed)
+        protected = rng.permutation(self.population) < round(vaccinated * self.population)
+        chance = self.infection_chance * np.where(protected, 1 - EFFICACY, 1.0)
+        days = rng.normal([LATENT_DAYS, INFECTIOUS_DAYS], PERIOD_SD_DAYS, (self.population, 2))
+        latent, infectious = np.rint(days.T * STEPS_PER_DAY).astype(np.int64, order="C")
+        onsets = _spread(self._layout, np.log1p(-chance), latent, infectious, isolation, rng)
+        return np.bincount(onsets[onsets > 0] // STEPS_PER_DAY, minlength=1)
+
+    def __repr__(self) -> str:
+        return (
+            f"Town({self.population:,} agents; {self.contacts:.1f} contacts a step, "
+            f"each infecting with chance {self.infection_chance:.4f})"
+        )
+
+
+def first_peak(cases: np.ndarray) -> np.ndarray:
+    """`cases` up to the trough before a second wave, or all of it if there is one wave.
+
+    A wave stands out of the smoothed curve by a quarter of that curve's height. The smoothing
+    (a Gaussian of sd 7 days) hides the ripple of successive generations.
+    """
+    margin = 30
+    smooth = ndimage.gaussian_filter1d(np.pad(np.asarray(cases, dtype=float), margin), 7)
+    peaks = signal.find_peaks(smooth, prominence=smooth.max() / 4)[0]
+    if len(peaks) < 2:
+        return cases
+    return cases[: peaks[0] + np.argmin(smooth[peaks[0] : peaks[1]]) - margin + 1]
+
+
+def _build(n: int, rng: np.random.Generator) -> _Layout:
+    sizes = 1 + rng.choice(len(_HOUSEHOLD_SHARES), n, p=_HOUSEHOLD_SHARES)
+    household = np.repeat(np.arange(n), sizes)[:n]
+    pupil = np.arange(n) - np.searchsorted(household, household) >= 2
+    worker = ~pupil & (rng.random(n) < _WORKING_SHARE)
+    street = household // _HOUSEHOLDS_PER_STREET
+    streets, community_places = int(street[-1]) + 1, -(-n // _AGENTS_PER_COMMUNITY_PLACE)
+
+    workplaces = max(1, worker.sum() // _WORKPLACE_SIZE)
+    desk = streets + community_places + rng.integers(workplaces, size=n)
+    first_room, rooms = desk.copy(), np.ones(n, np.int64)
+    # Neighbours share a school, and are spread over its classes.
+    free = streets + community_places + workplaces
+    schools = max(1, round(pupil.sum() / (_CLASS_SIZE * _CLASSES_PER_SCHOOL)))
+    for school in np.array_split(np.flatnonzero(pupil), schools):
+        classes = max(1, round(len(school) / _CLASS_SIZE))
+        desk[school] = free + rng.permutation(len(school)) % classes
+        first_room[school], rooms[school] = free, classes
+        free += classes
+
+    home, leaves_desk = free + household, pupil * _SCHOOL_ENDS + worker * _WORK_ENDS
+    counts = streets, community_places, int(home[-1]) + 1
+    return _Layout(home, street, desk, leaves_desk, first_room, rooms, *counts)
+
+
+@njit(cache=True, inline="always")
+def _place(town: _Layout, agent: int, step: int, isolating: bool, chance: float) -> int:
+    """Where an agent is. `chance` is uniform on [0, 1), and settles any choice."""
+    time = step % STEPS_PER_DAY
+    if not _MORNING <= time < _EVENING:
+        return town.home[agent]
+    if isolating:  # still meets whoever comes to the street
+        return town.street[agent]
+    if step // STEPS_PER_DAY % 7 < 5 and time < town.leaves_desk[agent]:
+        if time == _BREAK:
+            return town.first_room[agent] + int(chance * town.rooms[agent])
+        return town.desk[agent]
+    if chance < _COMMUNITY_SHARE:
+        return town.streets + int(chance / _COMMUNITY_SHARE * town.community_places)
+    return int((chance - _COMMUNITY_SHARE) / (1 - _COMMUNITY_SHARE) * town.streets)
+
+
+@njit(cache=True)
+def _mean_contacts(town: _Layout, rng: np.random.Generator) -> float:
+    """Over a week in which nobody is ill."""
+    n, steps, pairs = len(town.home), 7 * STEPS_PER_DAY, 0
+    for step in range(steps):
+        present = np.zeros(town.places, np.int64)
+        for agent in range(n):
+            place = _place(town, agent, step, False, rng.random())
+            pairs += present[place]
+            present[place] += 1
+    return 2 * pairs / (n * steps)
+
+
+@njit(cache=True, nogil=True)
+def _spread(
+    town: _Layout,
+    log_escape: np.ndarray,
+    latent: np.ndarray,
+    infectious: np.ndarray,
+    isolation: float,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """The step at which each agent becomes infectious: 0 for the index case, -1 for never."""
+    n = len(latent)
+    onset, present = np.full(n, -1), np.zeros(town.places, np.int32)
+    # Escaping each contact by chance is the same as withstanding a geometric number of them.
+    withstands = np.empty(n)
+    for agent in range(n):
+        withstands[agent] = np.log(1 - rng.random()) / log_escape[agent]
+
+    # `order` holds the recovered, then from `first` the infected, then from `last` the susceptible.
+    order, first, last = np.arange(n), 0, 1
+    index_case = int(rng.random() * n)
+    order[0], order[index_case], onset[index_case] = index_case, 0, 0
+    step = 0
+    while first < last:
+        present[:] = 0
+        anyone = False
+        for k in range(first, last):
+            agent = order[k]
+            if step >= onset[agent] + infectious[agent]:
+                order[k], order[first] = order[first], agent
+                first += 1
+            elif step >= onset[agent]:
+                present[_place(town, agent, step, rng.random() < isolation, rng.random())] += 1
+                anyone = True
+        daytime = _MORNING <= step % STEPS_PER_DAY < _EVENING
+        for k in range(last, n if anyone else last):
+            agent = order[k]
+            place = _place(town, agent, step, False, rng.random() if daytime else 0.0)
+            withstands[agent] -= present[place]
+            if withstands[agent] < 0:
+                onset[agent] = step + latent[agent]
+                order[k], order[last] = order[last], agent
+                last += 1
+        step += 1
+    return onset

@@ -1,0 +1,87 @@
+"""Outbreaks, the curves fitted to them, and the fitted parameters."""
+
+from collections.abc import Mapping
+from itertools import combinations
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from calver.plots import style
+
+
+def outbreaks(scenarios: Mapping[str, pd.Series]) -> np.ndarray:
+    """A panel for each scenario: its runs in grey, and their mean (a finished run counts as 0)."""
+    axes = style.panels(len(scenarios), columns=3, size=(3.2, 1.9))
+    for ax, (title, runs) in zip(axes, scenarios.items(), strict=True):
+        table = pd.DataFrame(list(runs)).T.rename(lambda day: day + 1)
+        ax.plot(table, color=style.GREY, lw=0.4, alpha=0.6)
+        ax.plot(table.fillna(0).mean(axis=1), color=style.TRUTH, lw=1)
+        ax.set(title=title, xlabel="day", ylabel="new cases")
+    return axes
+
+
+def fitted_curves(
+    counts: np.ndarray, curves: Mapping[str, np.ndarray], level: float = 0.75
+) -> Axes:
+    """The counts, with each method's median curve and band, from curves of shape (draws, days)."""
+    ax, days = style.panels(1, size=(7, 3.2))[0], np.arange(1, len(counts) + 1)
+    for (label, draws), colour in zip(curves.items(), style.PALETTE, strict=False):
+        low, middle, high = np.quantile(draws, [0.5 - level / 2, 0.5, 0.5 + level / 2], axis=0)
+        ax.fill_between(days, low, high, color=colour, alpha=0.25, lw=0)
+        ax.plot(days, middle, color=colour, label=f"{label}, {level:.0%} band")
+    ax.plot(days, counts, ".", color=style.TRUTH, ms=4, label="observed")
+    ax.set(xlabel="day", ylabel="cases")
+    ax.legend()
+    return ax
+
+
+def pairs(draws: pd.DataFrame, title: str) -> np.ndarray:
+    """A column for each scenario: a histogram of each quantity, then each pair's scatter."""
+    groups, couples = draws.groupby("scenario"), list(combinations(draws.columns, 2))
+    shape = len(draws.columns) + len(couples), len(groups)
+    figure, axes = plt.subplots(
+        *shape, figsize=(1.45 * shape[1], 1.2 * shape[0]), squeeze=False, layout="constrained"
+    )
+    for column, (scenario, values) in zip(axes.T, groups, strict=True):
+        for ax, name in zip(column, values.columns, strict=False):
+            ax.hist(values[name], 25, color=style.BLUE, histtype="stepfilled", lw=0)
+            ax.set(xlabel=name, yticks=[])
+        for ax, (x, y) in zip(column[len(values.columns) :], couples, strict=True):
+            ax.plot(values[x], values[y], ".", ms=1.5, mew=0, alpha=0.5, color=style.BLUE)
+            ax.set(xlabel=x, ylabel=y if ax in axes[:, 0] else None)
+            ax.set_title(f"r = {values[x].corr(values[y]):.2f}", size=8, pad=2)
+        column[0].set_title(str(scenario))
+    for ax in axes.flat:
+        ax.locator_params(nbins=2)
+        ax.tick_params(labelsize=7, pad=1, length=2)
+        ax.xaxis.label.set_size(8)
+    figure.suptitle(title)
+    return axes
+
+
+def intervals(
+    here: pd.DataFrame, paper: pd.DataFrame, truths: Mapping[str, float | np.ndarray]
+) -> np.ndarray:
+    """Medians and 95% intervals by scenario: a panel for each quantity that `truths` names.
+
+    Both tables are indexed by quantity, method and scenario, with a column for each level.
+    """
+    axes = style.panels(len(truths), size=(2.6, 5.2))
+    methods, scenarios = here.index.unique("method"), here.index.unique("scenario")
+    rows = np.arange(len(scenarios))
+    for ax, (quantity, truth) in zip(axes, truths.items(), strict=True):
+        for k, (method, colour) in enumerate(zip(methods, style.PALETTE, strict=False)):
+            for table, label, shift, face in ((here, "", 0, colour), (paper, ", paper", 1, "w")):
+                if (quantity, method, scenarios[0]) in table.index:
+                    q, y = table.loc[quantity].loc[method], rows + 0.14 * (2 * k + shift - 2)
+                    ax.hlines(y, q[0.025], q[0.975], colour, lw=0.6 if shift else 1.6)
+                    ax.plot(q[0.5], y, "o", ms=4, color=colour, mfc=face, label=method + label)
+        ax.vlines(truth + 0 * rows, rows - 0.45, rows + 0.45, style.TRUTH, label="set in the town")
+        for row in rows[::2]:
+            ax.axhspan(row - 0.5, row + 0.5, color=style.BAND, alpha=0.4, lw=0, zorder=0)
+        ax.set(xlabel=quantity, ylim=(len(rows) - 0.5, -0.5))
+        ax.set_yticks(rows, scenarios)
+    axes[0].figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
+    return axes
