@@ -1,0 +1,165 @@
+"""Dates in any common spelling, and day numbers."""
+
+import datetime
+import re
+from contextlib import suppress
+from functools import lru_cache
+from itertools import pairwise
+from typing import Any
+
+import pandas as pd
+
+from calver.cases import numbers
+from calver.cases.vocabulary import plain, says_date
+
+_MONTH_NAMES = (
+    "january januar janner janvier enero gennaio janeiro januari",
+    "february februar fevrier febrero febbraio fevereiro februari",
+    "march marz maerz mrz mars marzo marco maart mrt",
+    "april avril abril aprile",
+    "may mai mayo maggio maio mei",
+    "june juni juin junio giugno junho",
+    "july juli juillet julio luglio julho",
+    "august aout agosto augustus",
+    "september septembre septiembre settembre setembro",
+    "october oktober octobre octubre ottobre outubro",
+    "november novembre noviembre novembro",
+    "december dezember decembre diciembre dicembre dezembro",
+)
+_MONTHS = {
+    name[:length]: month
+    for month, names in enumerate(_MONTH_NAMES, 1)
+    for name in names.split()
+    for length in range(3, len(name) + 1)
+    if name[:length] != "jui"
+}
+_WEEKDAYS = (
+    "monday tuesday wednesday thursday friday saturday sunday montag dienstag mittwoch donnerstag "
+    "freitag samstag sonntag lundi mardi mercredi jeudi vendredi samedi dimanche lunes martes "
+    "miercoles jueves viernes sabado domingo"
+)
+_FILLERS = {day[:n] for day in _WEEKDAYS.split() for n in range(2, 11)} - set(_MONTHS)
+_FILLERS |= set(plain("st nd rd th er of de del den 年 月 日 년 월 일").split())
+_TIME = re.compile(
+    r"(?:T|,? )\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[AP]M)? ?(?:Z|UTC|GMT)?(?:[+-][\d:]+)?$", re.I
+)
+_LABELLED = re.compile(r"(?:day|week|tag|d|w|t) ?(-?\d+)", re.I)
+Parts = tuple[int, int, int]
+
+
+def is_date(cell: str) -> bool:
+    return _parts(cell) is not None
+
+
+def is_day_number(cell: str) -> bool:
+    return numbers.is_number(cell) or bool(_LABELLED.fullmatch(cell))
+
+
+def read(cells: pd.Series, unit: str, dayfirst: bool | None) -> pd.Series:
+    """The times of the rows that have one, by line, in a series named "date", "day" or "week"."""
+    when = _calendar(cells, dayfirst) if unit == "date" else _numbered(cells, unit)
+    if when.empty:
+        raise ValueError(
+            f"column {cells.name!r} holds no dates or day numbers (see {cells.iloc[0]!r}); "
+            "write dates with their year, as in 2024-01-31, or pass date= another column"
+        )
+    return when
+
+
+def _numbered(cells: pd.Series, unit: str) -> pd.Series:
+    cells = cells[cells.map(is_day_number).astype(bool)].str.replace(_LABELLED, r"\1", regex=True)
+    days = cells.map(lambda c: numbers.value(c, "," if re.search(r",\d\d?$", c) else ".")).astype(
+        float
+    )
+    for line in days.index[(days % 1 != 0) | (days.abs() > 1e8)][:1]:
+        raise ValueError(
+            f"line {line}: {cells[line]!r} in column {cells.name!r} is not a date or a whole day "
+            "number; correct it, or pass date= another column"
+        )
+    days = days.astype("int64")
+    if unit == "day" and days.between(10_000_101, 29_991_231).all():
+        return _calendar(
+            days.astype(str).str.replace(r"(....)(..)", r"\1-\2-", n=1, regex=True), None
+        )
+    # Spreadsheets count days from the end of 1899.
+    if unit == "day" and days.between(1000 if says_date(str(cells.name)) else 20_000, 80_000).all():
+        return _calendar(
+            (pd.Timestamp("1899-12-30") + pd.to_timedelta(days, "D")).astype(str), None
+        )
+    if unit == "week" and days.diff().abs().isin((51, 52)).any() and days.is_unique:
+        raise ValueError("the week numbers run over a new year; add a column called year")
+    return days.rename(unit)
+
+
+def _calendar(cells: pd.Series, dayfirst: bool | None) -> pd.Series:
+    parts = {cell: found for cell in cells.unique() if (found := _parts(cell))}
+    cells = cells[cells.isin(parts)]
+    orders = ("dmy", "mdy") if dayfirst is None else ("dmy",) if dayfirst else ("mdy",)
+    readings: dict[str, dict[str, Any]] = {
+        order: {cell: _date(known or order, found) for cell, (known, found) in parts.items()}
+        for order in (*orders, "ymd")
+    }
+    valid = {order: found for order, found in readings.items() if all(found.values())}
+    # 24-01-31 has the year first if that brings the dates ten times closer together.
+    spans = {order: max(d.values()) - min(d.values()) for order, d in valid.items() if d}
+    if "ymd" in spans and any(10 * spans["ymd"] >= spans[o] for o in orders if o in spans):
+        del valid["ymd"]
+    elif "ymd" in spans:
+        valid = {"ymd": valid["ymd"]}
+
+    if not valid:
+        order = min(orders, key=lambda o: list(readings[o].values()).count(None))
+        line = cells.map(readings[order]).isna().idxmax()
+        how = "" if parts[cells[line]][0] else f" with dayfirst={order == 'dmy'}"
+        raise ValueError(f"line {line}: {cells[line]!r} is not a date{how}; correct it")
+    chosen, *others = valid.values()
+    differing = [cell for other in others for cell in chosen if chosen[cell] != other[cell]]
+    if differing and not _dotted_and_regular(chosen):
+        cell = differing[0]
+        raise ValueError(
+            f"{cell!r} may have the day or the month first; pass dayfirst=True if it is "
+            f"{chosen[cell]} or dayfirst=False if it is {others[0][cell]}"
+        )
+    return pd.to_datetime(cells.map({c: str(d) for c, d in chosen.items()})).rename("date")
+
+
+def _dotted_and_regular(day_first: dict[str, datetime.date]) -> bool:
+    """01.02.2024 is nearly always day first, so a daily or weekly rhythm is proof enough."""
+    days = sorted(day_first.values())
+    steps = {(later - earlier).days for earlier, later in pairwise(days)}
+    return all(cell.count(".") >= 2 for cell in day_first) and steps in ({1}, {7})
+
+
+@lru_cache(maxsize=100_000)
+def _parts(cell: str) -> tuple[str | None, Parts] | None:
+    """The order of a date's three numbers, if its spelling tells, and the numbers."""
+    if not 5 < len(cell) < 50 or numbers.is_number(cell):
+        return None
+    text = _TIME.sub("", cell).strip("'")
+    if week := re.fullmatch(r"(\d{4})[- ]?W(\d\d?)", text, re.I):
+        return "ywd", (int(week[1]), int(week[2]), 1)
+    if month := re.fullmatch(r"([12]\d{3})[-/](0[1-9]|1[0-2])", text):
+        return "ymd", (int(month[1]), int(month[2]), 1)
+    words = [word for word in re.findall(r"\d+|[^\W\d]+", plain(text)) if word not in _FILLERS]
+    digits, names = [w for w in words if w.isdecimal()], [w for w in words if not w.isdecimal()]
+    shape = "".join("y" if len(w) == 4 else "n" if len(w) <= 2 else "?" for w in digits)
+    values = [int(word) for word in digits]
+    if re.search(r"[;|]|[^\W\d],\d", text) or ("y" not in shape and not text[-2:].isdigit()):
+        return None  # "10 Mar,30" is a day and a count, not a day in 2030
+    if names and all(name in _MONTHS for name in names) and len(names) <= 2:
+        order = {"yn": "ydm", "ny": "dym", "nn": "dym", "y": "ydm"}.get(shape)
+        # Of two names the first is a weekday: Spanish and French shorten Tuesday to "mar".
+        return (order, (values[0], (values + [1])[1], _MONTHS[names[-1]])) if order else None
+    if not names and shape in ("ynn", "nny", "nnn") and re.search(r"^(?:\D+,)?[^,:]*$", text):
+        return "ymd" if shape == "ynn" else None, (values[0], values[1], values[2])
+    return None
+
+
+def _date(order: str, parts: Parts) -> datetime.date | None:
+    value = dict(zip(order, parts, strict=True))
+    year = value["y"] + (0 if value["y"] > 99 else 1900 if value["y"] >= 50 else 2000)
+    with suppress(ValueError):
+        if "w" in value:
+            return datetime.date.fromisocalendar(year, value["w"], value["d"])
+        return datetime.date(year, value["m"], value["d"]) if year >= 1000 else None
+    return None

@@ -1,0 +1,81 @@
+"""Counts written with any decimal or thousands mark."""
+
+import math
+import re
+from collections.abc import Iterable
+
+import pandas as pd
+
+# By decimal mark. Groups of two are India's: 1,23,456.
+_SPELLING = {
+    ".": re.compile(r"[+-]?(?:\d+|[1-9]\d{0,2}(?:(?:,\d\d)*[, '’]\d{3})+)(?:\.\d*)?"),
+    ",": re.compile(r"[+-]?(?:\d+|[1-9]\d{0,2}(?:[. '’]\d{3})+)(?:,\d*)?"),
+}
+_EXPONENT = re.compile(r"[+-]?\d+(?:[.,]\d*)?[eE][+-]?\d+")
+_MISSING = re.compile(r"[-–—.?:]*|n[./]?a\.?|nan|null|none|nd|missing|unknown|#.+[!?]|#n/a", re.I)
+
+
+def is_number(cell: str) -> bool:
+    return any(pattern.fullmatch(cell) for pattern in (*_SPELLING.values(), _EXPONENT))
+
+
+def is_missing(cell: str) -> bool:
+    return bool(_MISSING.fullmatch(cell))
+
+
+def value(cell: str, decimal: str) -> float:
+    """NaN unless the cell is a number under this decimal mark."""
+    if _EXPONENT.fullmatch(cell):
+        return float(cell.replace(",", "."))
+    if not _SPELLING[decimal].fullmatch(cell):
+        return math.nan
+    return float(re.sub(rf"[^\d{decimal}+-]", "", cell).replace(",", "."))
+
+
+def read(table: pd.DataFrame, name: str, decimal: str | None, separator: str) -> pd.Series:
+    """A column as floats, with NaN where a value is marked as missing."""
+    cells = table[name]
+    decimal = decimal or _decimal_mark(table, name, separator)
+    values = cells.map({cell: value(cell, decimal) for cell in cells.unique()}).astype(float)
+    for line, cell in cells[~(values.abs() < 1e15)].items():
+        if not is_missing(cell):
+            raise ValueError(
+                f"line {line}: {cell!r} in column {name!r} is not a count (with {decimal!r} as the "
+                "decimal mark); correct it, or leave the cell empty if the count is unknown"
+            )
+    return values
+
+
+def _decimal_mark(table: pd.DataFrame, name: str, separator: str) -> str:
+    """1.336 is 1336 or about 1.3: ask the column, then the rest of the table, then the counts."""
+    cells = [cell for cell in table[name].unique() if is_number(cell)]
+    if marks := _marks_implied(cells):
+        return marks[0]
+    doubtful = [cell for cell in cells if value(cell, ".") != value(cell, ",")]
+    if not doubtful:
+        return "."
+    used = {mark for cell in doubtful for mark in ".," if mark in cell}
+    elsewhere = set(_marks_implied(table.head(300).to_numpy().ravel()))
+    if len(used) == 1:
+        (mark,) = used
+        other = "," if mark == "." else "."
+        unmarked = [abs(value(cell, ".")) for cell in set(cells) - set(doubtful)]
+        whole_either_way = all(cell.endswith("000") for cell in doubtful)
+        if elsewhere == {other} or (unmarked and max(unmarked) < 1000):
+            return other
+        # Counts are whole, unless this may be an English file of estimates to three places.
+        if not (whole_either_way or unmarked or elsewhere or (mark, separator) == (".", ",")):
+            return other
+        if whole_either_way and elsewhere == {mark}:
+            return mark
+    example = doubtful[0]
+    raise ValueError(
+        f"{example!r} in column {name!r} can be read in two ways; pass decimal='.' if it is "
+        f"{value(example, '.'):g} or decimal=',' if it is {value(example, ','):g}"
+    )
+
+
+def _marks_implied(cells: Iterable[str]) -> list[str]:
+    """For each cell that only one decimal mark can explain, that mark."""
+    fits = ([mark for mark in ".," if _SPELLING[mark].fullmatch(cell)] for cell in cells)
+    return [marks[0] for marks in fits if len(marks) == 1]
