@@ -159,7 +159,10 @@ class EmpiricalLikelihoodMCMC:
                 )
 
     def _from_grid(self, unit: np.ndarray) -> np.ndarray:
-        return self._box[0] + unit * (self._box[1] - self._box[0])
+        # Column by column: broadcasting along a short last axis is several times slower.
+        columns = np.broadcast_to(unit, (len(unit), len(self.prior))).T
+        ranges = zip(columns, *self._box, strict=True)
+        return np.stack([low + column * (high - low) for column, low, high in ranges], axis=-1)
 
     def _to_grid(self, theta: ArrayLike) -> np.ndarray:
         low, high = self._box

@@ -102,7 +102,10 @@ class Neighbours:
 
 def ranking(distances: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Indices from nearest to farthest, with ties in random order."""
-    shuffled = rng.permutation(len(distances))
+    shuffled, bits = rng.permutation(len(distances)), len(distances).bit_length()
+    if distances.max() < 2 ** (62 - bits) and (distances == (whole := distances.astype(int))).all():
+        # The same order as below, by a sort of plain integers that is several times faster.
+        return shuffled[np.sort(whole[shuffled] << bits | np.arange(len(whole))) % (1 << bits)]
     return shuffled[np.argsort(distances[shuffled], kind="stable")]
 
 

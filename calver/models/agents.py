@@ -75,7 +75,7 @@ class AgentModel:
 
     # Part of every cache key, so that an edited kernel never reads the old one's runs.
     _kernel_version = fingerprint(
-        [Path(__file__).with_name(name).read_text() for name in ("agents_kernel.py", "simd.py")]
+        [Path(__file__).with_stem(n).read_bytes() for n in ("agents_kernel", "simd", "splitmix")]
     )
 
     def __post_init__(self) -> None:

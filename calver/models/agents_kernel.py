@@ -6,6 +6,7 @@ close. A block is no longer than the shortest latent period, so that nobody expo
 is infectious within it.
 
 A *track* is one agent's path in one domain. A jump ends one track and begins another.
+Numba recompiles when this file changes; touch it after editing simd.py or splitmix.py.
 """
 
 from typing import Any, NamedTuple
@@ -13,12 +14,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import njit
 
-from calver.models import simd
+from calver.models import simd, splitmix
 from calver.models.simd import WIDTH, below, load, lowest_bit, repeat, store
+from calver.models.splitmix import inner
 
 NEVER = 2**31 - 1
 MAX_BLOCK = 32
-_CELL_LIST_FROM = 24  # infectious tracks times thousands of tracks
+CELL_LIST_FROM = 24_000  # infectious tracks times all tracks
 
 # Rows of Work.real. A phase is a position in units of twice the domain's side.
 PHASE, STRIDE, ORIGIN, SPAN, BOX_LOW, BOX_HIGH = 0, 2, 4, 6, 8, 10  # each an x row, then a y row
@@ -26,8 +28,6 @@ PHASE, STRIDE, ORIGIN, SPAN, BOX_LOW, BOX_HIGH = 0, 2, 4, 6, 8, 10  # each an x 
 AGENT, DOMAIN, ONSET, REMOVAL, BEGIN, END = range(6)
 
 compiled = njit(cache=True, nogil=True, error_model="numpy")
-# Without reference counts, which would cost more than the small functions that take arrays.
-inner = njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
 
 
 class Settings(NamedTuple):
@@ -109,7 +109,7 @@ def _run(settings: Settings, mobility: float, jump: float, seed: int, work: Work
     tracks, susceptible, active, block = _populate(settings, stride, seed, work)
     agents, reach = len(work.track_of), np.float32(settings.infection_distance)
     # Jumps are a Bernoulli process over (step, agent) pairs, so skip from one to the next.
-    next_jump = _failures(work.state, jump) if len(settings.domains) > 1 else np.inf
+    next_jump = splitmix.failures(work.state, jump) if len(settings.domains) > 1 else np.inf
     first = 1
     while susceptible and active and first <= settings.steps:
         stop = min(first + block, settings.steps + 1)
@@ -120,11 +120,11 @@ def _run(settings: Settings, mobility: float, jump: float, seed: int, work: Work
                 work.ended[ended] = work.track_of[agent]
                 _jump(settings, stride, work, agent, step + 1, tracks)
                 tracks, ended = tracks + 1, ended + 1
-            next_jump += 1 + _failures(work.state, jump)
+            next_jump += 1 + splitmix.failures(work.state, jump)
 
         _move(work, tracks, stop - first)
         sources = _find_sources(work, tracks, stop)
-        if sources * tracks < 1000 * _CELL_LIST_FROM:
+        if sources * tracks < CELL_LIST_FROM:
             exposed = _expose_by_scan(work, tracks, sources, first, stop, reach)
         else:
             exposed = _expose_by_cells(work, tracks, sources, first, stop, reach)
@@ -148,9 +148,9 @@ def _populate(
 ) -> tuple[int, int, int, int]:
     """Place the agents. Returns the tracks, the susceptible, the active and the block length."""
     work.state[0] = seed
-    work.state[0] = _bits(work.state)
+    work.state[0] = splitmix.bits(work.state)
     for i in range(len(work.vector_state)):
-        work.vector_state[i] = _bits(work.state) >> np.uint64(32)
+        work.vector_state[i] = splitmix.bits(work.state) >> np.uint64(32)
     # Slow agents keep small boxes for longer.
     block = int(min(MAX_BLOCK, max(8.0, 12 * settings.infection_distance / (stride + 1e-300))))
     agent = tracks = susceptible = 0
@@ -179,7 +179,7 @@ def _place(
     """Begin a track at a uniform position; it is uniform at every later step too."""
     for axis in range(2):
         span = 2 * settings.domains[domain, 2 + axis]
-        work.real[PHASE + axis, track] = _uniform(work.state) / 2
+        work.real[PHASE + axis, track] = splitmix.uniform(work.state) / 2
         work.real[STRIDE + axis, track] = stride / span / 2**31
         work.real[ORIGIN + axis, track] = settings.domains[domain, axis]
         work.real[SPAN + axis, track] = span
@@ -194,7 +194,7 @@ def _place(
 def _jump(settings: Settings, stride: float, work: Work, agent: int, step: int, new: int) -> None:
     old, m = work.track_of[agent], len(settings.domains)
     work.whole[END, old] = step
-    domain = (work.whole[DOMAIN, old] + 1 + int(_uniform(work.state) * (m - 1))) % m
+    domain = (work.whole[DOMAIN, old] + 1 + int(splitmix.uniform(work.state) * (m - 1))) % m
     _place(settings, stride, work, new, agent, domain, step)
 
 
@@ -274,7 +274,7 @@ def _store_pair(array: np.ndarray, start: int, gap: int, first: Any, second: Any
 
 @inner
 def _find_sources(work: Work, tracks: int, stop: int) -> int:
-    """List the infectious tracks, and put all but the susceptible out of reach as targets."""
+    """List the tracks that are infectious before step `stop`."""
     row, found = work.whole.shape[1], 0
     for start in range(0, tracks, WIDTH):
         mask = below(load(work.whole, ONSET * row + start), repeat(stop))
@@ -371,41 +371,7 @@ def _meet(
 
 
 @inner
-def _bits(state: np.ndarray) -> np.uint64:
-    """SplitMix64 (Steele et al. 2014). Numba's own generator is shared and takes 32-bit seeds."""
-    state[0] += np.uint64(0x9E3779B97F4A7C15)
-    z = state[0]
-    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return z ^ (z >> np.uint64(31))
-
-
-@inner
-def _uniform(state: np.ndarray) -> float:
-    """In (0, 1), ends excluded."""
-    return (np.int64(_bits(state) >> np.uint64(12)) + 0.5) / 2**52
-
-
-@inner
-def _failures(state: np.ndarray, chance: float) -> float:
-    """Trials before the first success."""
-    return np.floor(np.log(_uniform(state)) / np.log1p(-chance)) if chance > 0 else np.inf
-
-
-@inner
 def _stage_steps(state: np.ndarray, mean: float, sd: float) -> int:
     """The first step at which a timer reaches a gamma-distributed time."""
-    time = mean if sd == 0 else _gamma(state, (mean / sd) ** 2) * sd**2 / mean
+    time = mean if sd == 0 else splitmix.gamma(state, (mean / sd) ** 2) * sd**2 / mean
     return int(min(max(np.ceil(time - 1e-9), 1), 2**29))
-
-
-@inner
-def _gamma(state: np.ndarray, shape: float) -> float:
-    """Marsaglia and Tsang (2000)."""
-    boost = _uniform(state) ** (1 / shape) if shape < 1 else 1.0
-    d = shape + (shape < 1) - 1 / 3
-    while True:
-        z = np.sqrt(-2 * np.log(_uniform(state))) * np.cos(2 * np.pi * _uniform(state))
-        v, u = (1 + z / np.sqrt(9 * d)) ** 3, _uniform(state)
-        if v > 0 and (u < 1 - 0.0331 * z**4 or np.log(u) < z * z / 2 + d * (1 - v + np.log(v))):
-            return boost * d * v

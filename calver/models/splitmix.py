@@ -1,0 +1,44 @@
+"""Random numbers for compiled code, from SplitMix64 (Steele et al. 2014).
+
+Numba's own generator is shared with the user's code and takes only 32-bit seeds.
+`state` is an array of one uint64.
+"""
+
+import numpy as np
+from numba import njit
+
+# Without reference counts, which would cost more than the small functions that take arrays.
+inner = njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
+
+
+@inner
+def bits(state: np.ndarray) -> np.uint64:
+    state[0] += np.uint64(0x9E3779B97F4A7C15)
+    z = state[0]
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return z ^ (z >> np.uint64(31))
+
+
+@inner
+def uniform(state: np.ndarray) -> float:
+    """In (0, 1), ends excluded."""
+    return (np.int64(bits(state) >> np.uint64(12)) + 0.5) / 2**52
+
+
+@inner
+def failures(state: np.ndarray, chance: float) -> float:
+    """Trials before the first success."""
+    return np.floor(np.log(uniform(state)) / np.log1p(-chance)) if chance > 0 else np.inf
+
+
+@inner
+def gamma(state: np.ndarray, shape: float) -> float:
+    """Marsaglia and Tsang (2000)."""
+    boost = uniform(state) ** (1 / shape) if shape < 1 else 1.0
+    d = shape + (shape < 1) - 1 / 3
+    while True:
+        z = np.sqrt(-2 * np.log(uniform(state))) * np.cos(2 * np.pi * uniform(state))
+        v, u = (1 + z / np.sqrt(9 * d)) ** 3, uniform(state)
+        if v > 0 and (u < 1 - 0.0331 * z**4 or np.log(u) < z * z / 2 + d * (1 - v + np.log(v))):
+            return boost * d * v

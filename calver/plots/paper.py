@@ -1,0 +1,104 @@
+"""The paper's kinds of figure: the workflow, rank histograms, densities and the sweep."""
+
+from collections.abc import Sequence
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import seaborn as sns
+from matplotlib.axes import Axes
+from scipy import stats
+
+from calver.checks.ranks import chi_squared
+from calver.plots import style
+
+
+def workflows() -> np.ndarray:
+    """Validation and verification as chains of steps, with what can go wrong under each."""
+    chains = {
+        "Validation: does the fitted model look like the world?": [
+            ("real\ndata", "measurement\nerror"),
+            ("model\nand prior", "wrong form,\nwrong prior"),
+            ("calibration", "approximations,\nbugs"),
+            ("predictions", "chance"),
+            ("compare with\nthe real data", ""),
+        ],
+        "Verification: does the calibration return the right posterior?": [
+            ("truth drawn\nfrom the prior", ""),
+            ("data from the\nsame model", ""),
+            ("calibration", "approximations,\nbugs"),
+            ("posterior", ""),
+            ("rank of\nthe truth", ""),
+        ],
+    }
+    axes = style.panels(2, 1, size=(8.5, 1.6))
+    for ax, (title, steps) in zip(axes, chains.items(), strict=True):
+        for x, (step, errors) in enumerate(steps):
+            box = {"boxstyle": "round,pad=0.5", "fc": "white", "ec": style.BLUE, "lw": 1.5}
+            ax.text(x, 0.68, step, ha="center", va="center", bbox=box)
+            ax.text(x, 0.33, errors, ha="center", va="top", color=style.RED)
+            if x:
+                ax.annotate("", (x - 0.36, 0.68), (x - 0.64, 0.68), arrowprops={"arrowstyle": "->"})
+        ax.set(xlim=(-0.5, len(steps) - 0.5), ylim=(0, 1), title=title)
+        ax.set_axis_off()
+    return axes
+
+
+def rank_histogram(ranks: np.ndarray, title: str, ax: Axes | None = None, bins: int = 51) -> Axes:
+    """Ranks in 0..`bins` - 1, over the band that holds 99% of a right method's bars."""
+    ax = ax or plt.subplots()[1]
+    ax.axhspan(*stats.binom.interval(0.99, len(ranks), 1 / bins), color=style.BAND, lw=0, zorder=0)
+    ax.bar(range(bins), np.bincount(ranks, minlength=bins), 0.85, color=style.BLUE, alpha=0.8, lw=0)
+    p = chi_squared(ranks, bins)
+    verdict = f"p = {p:.2g}" if p > 1e-99 else "p < 1e-99"
+    ax.set(xlabel="rank of the truth", ylabel="test sets", title=f"{title}\n$\\chi^2$ {verdict}")
+    return ax
+
+
+def cloud(
+    theta: np.ndarray,
+    names: Sequence[str],
+    box: np.ndarray,
+    ax: Axes,
+    *,
+    weights: np.ndarray | None = None,
+    truth: np.ndarray | None = None,
+    bins: int | Sequence[int] = 50,
+    title: str = "",
+) -> Axes:
+    """The density of points in the prior's `box`: a histogram, or a map for two parameters."""
+    if len(names) == 1:
+        ax.hist(
+            theta[:, 0],
+            np.ravel(bins)[0],
+            tuple(box[:, 0]),
+            True,
+            weights,
+            histtype="stepfilled",
+            lw=0,
+        )
+        ax.set(xlabel=names[0], ylabel="density", title=title, xlim=box[:, 0])
+        if truth is not None:
+            ax.axvline(truth[0], color=style.TRUTH, ls="--", label="truth")
+    else:
+        image = ax.hist2d(*theta.T, bins=bins, range=box.T, density=True, weights=weights)[3]
+        ax.figure.colorbar(image, ax=ax, label="density", ticks=[])
+        ax.set(xlabel=names[0], ylabel=names[1], title=title)
+        if truth is not None:
+            ax.plot(*truth, "X", color="white", mec=style.TRUTH, ms=9, label="truth")
+    ax.locator_params(axis="x", nbins=4)
+    return ax
+
+
+def sweep_maps(table: pd.DataFrame, column: str, label: str, unit: float = 1.0) -> np.ndarray:
+    """One parameter's rows of a sweep: a map of `column` / `unit` for each weight function."""
+    groups = table.groupby("kernel", sort=False)
+    axes, values = style.panels(len(groups), size=(2.9, 2.9)), table[column] / unit
+    limits = {"vmin": values.min(), "vmax": values.max()}
+    for ax, (kernel, rows) in zip(axes, groups, strict=True):
+        grid = rows.pivot(index="centroid", columns="bandwidth", values=column)[::-1] / unit
+        grid = grid.rename(index="{:g}".format, columns="{:g}".format)
+        sns.heatmap(grid, ax=ax, cmap="cividis", annot=True, fmt=".2f", cbar=False, **limits)
+        ax.set_title(kernel)
+    axes[0].figure.colorbar(axes[0].collections[0], ax=list(axes), label=label)
+    return axes
