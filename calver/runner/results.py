@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from calver import storage
+from calver.paper.reported import comparison
 
 FORMAT, VERSION = "calver-results", 1
 Runs = dict[str, dict[str, Any]]
@@ -30,10 +31,6 @@ def read(folder: Path) -> Runs:
 
 def merge(folder: Path, new: Runs) -> dict[str, Any]:
     """Add runs to the folder's results.json, replacing any of the same key, and return it all."""
-    try:
-        from calver.paper.reported import comparison
-    except ImportError:
-        comparison = lambda runs: []  # noqa: E731
     runs = _strict(dict(sorted((read(folder) | new).items())))
     paper = _strict(comparison(runs))
     results = {"format": FORMAT, "version": VERSION, "runs": runs, "paper": paper}
