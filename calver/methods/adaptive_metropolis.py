@@ -1,4 +1,7 @@
-"""Adaptive Metropolis (Haario et al. 2001) on method 1's likelihood, with the paper's schedule."""
+"""Adaptive Metropolis (Haario et al. 2001) on method 1's likelihood, with the paper's schedule.
+
+Numba recompiles when this file changes; touch it after editing grid_density.py.
+"""
 
 import numpy as np
 

@@ -2,39 +2,44 @@
 
 from typing import Any
 
-_SBC, _SWEEP, _PREDICTIVE = "05_sbc", "06_hyperparameter_sweep", "07_posterior_predictive"
-
-# What it is, the paper's value, its figure; the notebook, case and key of ours, and its format.
-_REPORTED = [
-    ("Method 1: mean ESS, case one", "10,642", "9", _SBC, "one", "mean_ess.mobility", ",.0f"),
-    ("Method 1: mean ESS, case two, mobility", "5,201", "10", _SBC, "two", "mean_ess.mobility", ",.0f"),
-    ("Method 1: mean ESS, case two, jump", "5,191", "10", _SBC, "two", "mean_ess.jump", ",.0f"),
-    ("Method 1: short chains, case one", "0%", "11", _SBC, "one", "short_share", ".1%"),
-    ("Method 1: short chains, case two", "6.9%", "11", _SBC, "two", "short_share", ".1%"),
-    ("Method 1: share of chains with ESS under 2,000 that saw at most 2 infections, case two", "all", "16", _SBC, "two", "tiny_share_of_slow", ".0%"),
-    ("Method 1: χ² p, case one", "not uniform", "11", _SBC, "one", "method1_p.mobility", "p"),
-    ("Method 1: χ² p, case two, mobility", "not uniform", "11", _SBC, "two", "method1_p.mobility", "p"),
-    ("Method 1: χ² p, case two, jump", "not uniform", "11", _SBC, "two", "method1_p.jump", "p"),
-    ("Method 2: χ² p, case one", "0.383", "15", _SBC, "one", "method2_p.mobility", "p"),
-    ("Method 2: χ² p, case two, mobility", "0.314", "15", _SBC, "two", "method2_p.mobility", "p"),
-    ("Method 2: χ² p, case two, jump", "0.404", "15", _SBC, "two", "method2_p.jump", "p"),
-    ("Sweep: centroid and bandwidth with the best CRPS", "0.001, 0.1", "14", _SWEEP, "one", "best_cell.mobility", ""),
-    ("Sweep: spread of CRPS over the weight functions at centroid 0.001, bandwidth 0.1", "not significant", "13, 14", _SWEEP, "one", "shape_spread", ".1%"),
-    ("Method 1: predictive checks passed, case one", "80 of 100", "17", _PREDICTIVE, "one", "method1_passed", ""),
-]  # fmt: skip
+# By notebook: what it is, the paper's value and figure; the case and key of ours, and its format.
+_REPORTED = {
+    "05_sbc": [
+        ("Method 1: mean ESS", "10,642", "9", "one", "mean_ess.mobility", ",.0f"),
+        ("Method 1: mean ESS, mobility", "5,201", "10", "two", "mean_ess.mobility", ",.0f"),
+        ("Method 1: mean ESS, jump", "5,191", "10", "two", "mean_ess.jump", ",.0f"),
+        ("Method 1: short chains", "0%", "11", "one", "short_share", ".1%"),
+        ("Method 1: short chains", "6.9%", "11", "two", "short_share", ".1%"),
+        ("Method 1: ≤ 2 cases, of ESS < 2,000", "100%", "16", "two", "tiny_share_of_slow", ".0%"),
+        ("Method 1: χ² p", "not uniform", "11", "one", "method1_p.mobility", "p"),
+        ("Method 1: χ² p, mobility", "not uniform", "11", "two", "method1_p.mobility", "p"),
+        ("Method 1: χ² p, jump", "not uniform", "11", "two", "method1_p.jump", "p"),
+        ("Method 2: χ² p", "0.383", "15", "one", "method2_p.mobility", "p"),
+        ("Method 2: χ² p, mobility", "0.314", "15", "two", "method2_p.mobility", "p"),
+        ("Method 2: χ² p, jump", "0.404", "15", "two", "method2_p.jump", "p"),
+    ],
+    "06_hyperparameter_sweep": [
+        ("Sweep: best centroid, bandwidth", "0.001, 0.1", "14", "one", "best_cell.mobility", ""),
+        ("Sweep: CRPS range over shapes", "slight", "13, 14", "one", "shape_spread", ".1%"),
+    ],
+    "07_posterior_predictive": [
+        ("Method 1: predictive checks passed", "80 of 100", "17", "one", "method1_passed", ""),
+    ],
+}
 
 
 def comparison(runs: dict[str, dict[str, Any]]) -> list[dict[str, str]]:
     """A row for each reported result; ours come from the paper-scale runs among `runs`."""
     rows = []
-    for quantity, paper, figure, notebook, case, key, spec in _REPORTED:
-        value = runs.get(f"{notebook}/{case}/paper", {}).get("values", {})
-        for part in key.split("."):
-            value = value.get(part) if isinstance(value, dict) else None
-        row = quantity, paper, _formatted(value, spec), figure, notebook
-        rows.append(
-            dict(zip(("quantity", "paper", "ours", "figure", "notebook"), row, strict=True))
-        )
+    for notebook, entries in _REPORTED.items():
+        for quantity, paper, figure, case, key, spec in entries:
+            value = runs.get(f"{notebook}/{case}/paper", {}).get("values")
+            for part in key.split("."):
+                value = value.get(part) if isinstance(value, dict) else None
+            what = {"quantity": f"{quantity} (case {case})", "paper": paper}
+            rows.append(
+                what | {"ours": _formatted(value, spec), "figure": figure, "notebook": notebook}
+            )
     return rows
 
 

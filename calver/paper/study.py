@@ -70,6 +70,13 @@ class Study:
         """Binned infections on the grid, shape (*grid, runs, sub-populations x 5)."""
         return self.method1.samples
 
+    @property
+    def example(self) -> tuple[np.ndarray, np.ndarray]:
+        """The data and truth of the first test set in which 50 to 95% of agents are infected."""
+        share = self.test.data.sum(axis=2).mean(axis=1) / self.model.support[1]
+        first = np.argmax((share >= 0.5) & (share <= 0.95))
+        return self.test.data[first], self.test.theta[first]
+
     def _from_prior(self, n: int, purpose: str) -> Simulations:
         seed = child(self.seed, purpose)
         return simulate(self.model, self.model.prior, n, seed=seed, **self._resources)
