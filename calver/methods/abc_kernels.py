@@ -53,6 +53,7 @@ def perturb(kernel: str, points: np.ndarray, weights: np.ndarray, ahead: np.ndar
             # One parent in four keeps a wide kernel, which bounds the weights in the tails.
             narrow = np.arange(n) % 4 > 0
             covariances[narrow] = _neighbour_moments(points[narrow], targets, shares, count)
+            weights = _thinned_where_crowded(points, weights, min(count, 50))
         factors = _factor(covariances, points)
     return Mixture(points, weights, np.broadcast_to(factors, (n, d, d)).copy(), kernel == "uniform")
 
@@ -76,7 +77,7 @@ def _neighbour_moments(
     points: np.ndarray, targets: np.ndarray, shares: np.ndarray, count: int
 ) -> np.ndarray:
     """The locally optimal covariance of each point, from its `count` nearest targets only."""
-    sd = np.diag(_factor(np.diag(targets.var(axis=0)), points))
+    sd = _sd(targets)
     tree, covariances = KDTree(targets / sd), []
     for block in np.array_split(points, len(points) // 1000 + 1):
         nearest = tree.query(block / sd, count)[1]
@@ -84,6 +85,20 @@ def _neighbour_moments(
         near_shares = shares[nearest] / shares[nearest].sum(axis=1, keepdims=True)
         covariances.append(np.einsum("jka,jkb->jab", near_shares[..., None] * steps, steps))
     return np.concatenate(covariances)
+
+
+def _thinned_where_crowded(points: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
+    """Parents' chances over a power of their density. Without this, narrow kernels pile the
+    proposals on a sharp peak, and a few particles with huge weights must stand for the tails."""
+    scaled = points / _sd(points)
+    radii, nearest = KDTree(scaled).query(scaled, count)
+    density = weights[nearest].sum(axis=1) / np.maximum(radii[:, -1], 1e-9) ** points.shape[1]
+    chances = weights / density**0.75
+    return chances / chances.sum()
+
+
+def _sd(points: np.ndarray) -> np.ndarray:
+    return np.diag(_factor(np.diag(points.var(axis=0)), points))
 
 
 def _moments(points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

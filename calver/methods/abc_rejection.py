@@ -46,6 +46,8 @@ class RejectionABC(core.ABCSampler):
 
     def __call__(self, data: ArrayLike, seed: Seed = None) -> Posterior:
         with self._running(data, seed) as runner:
+            if not self.adjust:
+                runner.n_kept = 0  # only the adjustment reads the outputs
             tolerance, wanted, alone = self._target(runner), self._wanted(), np.ones(1)
             loosest = np.full(1, np.inf) if self.tolerance is None else tolerance
             prior = Proposal(runner.spaces, alone, [None])

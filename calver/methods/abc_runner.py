@@ -22,6 +22,7 @@ from calver.storage import Arrays, PathLike
 from calver.summaries import Summary, summarise
 
 MAX_KEPT_OUTPUTS = 512
+_LARGEST_OUTPUT = 1e150  # beyond it squares overflow, so the run counts as failed
 _CHUNK_NUMBERS = 1_000_000
 _WORTH_THREADS_SECONDS = 0.004
 
@@ -47,7 +48,8 @@ class _Measure:
                 "after any summary; give the data in the shape that the simulator returns"
             )
         outputs = outputs.reshape(len(theta), -1).astype(float)
-        finite = np.isfinite(outputs).all(axis=1)
+        finite = (np.abs(outputs) < _LARGEST_OUTPUT).all(axis=1)
+        outputs[~finite] = np.nan
         found = np.full((len(theta), 1), np.nan)
         if finite.any():
             measured = distances(self.distance, outputs[finite], self.observed, scale)

@@ -24,11 +24,13 @@ class SMCABC(core.ABCSampler):
     `schedule` is "quantile" (the share `shrink` of each generation meets the next tolerance),
     "geometric" (each is `shrink` times the last) or a list. `generations` caps their number.
     `kernel` is "neighbours", "local" (locally optimal), "gaussian" or "uniform".
-    `replicates` is the number of runs for each proposal. `adjust` adds regression adjustment.
+    `replicates` is the number of runs for each proposal.
+    `adjust` ends with regression adjustment. By default that happens if you give no tolerance,
+    region or distance function, and the particles' outputs surround the data.
     `region`, such as a history match, cuts the prior down to `region.non_implausible(theta)`;
     `region.sample(n, seed)` must draw from that cut prior.
 
-    `info` has the final `tolerance`, the `stop_reason` and `failed_runs`, and with a row for each
+    `info` has the final `tolerance`, `stop_reason`, `failed_runs` and `adjusted`, and for each
     generation `history_tolerance`, `_acceptance`, `_ess`, `_runs`, `_theta`, `_weights` and
     (for at most 512 outputs) `_outputs`. See docs/samplers.md for the other keywords.
     """
@@ -39,7 +41,7 @@ class SMCABC(core.ABCSampler):
     generations: int | None = None
     kernel: str = "neighbours"
     replicates: int = 1
-    adjust: bool = False
+    adjust: bool | None = None
     region: Any = None
 
     def __post_init__(self) -> None:
@@ -77,9 +79,10 @@ class SMCABC(core.ABCSampler):
         info["history_weights"] = np.array([g.weights() for g in history])
         if runner.n_kept:
             info["history_outputs"] = np.array([g.matched_outputs() for g in history])
+        info["adjusted"] = self._adjusts(runner, history[-1])
         return Posterior(
             self.prior,
-            history[-1].draws(runner, adjust=self.adjust),
+            history[-1].draws(runner, adjust=info["adjusted"]),
             weights=history[-1].weights(),
             simulations_used=runner.used,
             info=info,
@@ -124,9 +127,19 @@ class SMCABC(core.ABCSampler):
             "history_runs": np.array([g.runs for g in history]),
         }
 
+    def _adjusts(self, runner: Runner, last: Generation, model: int = 0) -> bool:
+        if self.adjust is not None:
+            return bool(self.adjust)
+        aimed = self.tolerance is not None or not isinstance(self.schedule, str)
+        # A draw could leave the region, and a user's distance may ignore some outputs on purpose.
+        if aimed or self.region is not None or callable(self.distance) or not runner.n_kept:
+            return False
+        offsets = last.matched_outputs()[last.particles.model == model] - runner.observed.ravel()
+        return bool(((offsets.min(axis=0) <= 0) & (offsets.max(axis=0) >= 0)).all())
+
     def _size(self) -> int:
         affordable = self.budget // self.replicates
-        return self.particles or max(min(affordable // 20, 1000), min(affordable // 4, 50), 2)
+        return self.particles or max(min(affordable // 20, 2000), min(affordable // 4, 50), 2)
 
     def _listed(self) -> np.ndarray:
         listed = np.atleast_1d(core.as_tolerances("schedule", self.schedule))

@@ -42,10 +42,24 @@ def regression_adjust(
     for j in np.flatnonzero(~is_discrete(prior)):
         y = _unbounded(theta[:, j], low[j], high[j])
         mean = weights @ y
-        slopes = (weights * (y - mean)) @ scores
+        slopes = _robust_slopes(scores, y - mean, weights)
         residuals = (y - mean - scores @ slopes) * degrees_of_freedom
         adjusted[:, j] = _bounded(mean + observed_scores @ slopes + residuals, low[j], high[j])
     return np.clip(adjusted, low, high)
+
+
+def _robust_slopes(scores: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Huber's regression. With least squares, a posterior's far tails would blur its peak."""
+    design = np.column_stack([np.ones(len(y)), scores])
+    fitted = (weights * y) @ design  # the columns are orthonormal under these weights
+    for _ in range(4):
+        misses = np.abs(y - design @ fitted)
+        bend = 2 * np.quantile(misses, 0.5, weights=weights, method="inverted_cdf")
+        if bend == 0:
+            break
+        weighted = design.T * (weights * bend / np.maximum(misses, bend))
+        fitted = np.linalg.lstsq(weighted @ design, weighted @ y)[0]
+    return fitted[1:]
 
 
 def _unbounded(x: np.ndarray, low: float, high: float) -> np.ndarray:

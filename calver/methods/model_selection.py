@@ -72,12 +72,13 @@ def select_model(
     shares = np.array([np.bincount(g.particles.model, g.weights(), len(names)) for g in history])
     last, posteriors = history[-1], {}
     for model in np.flatnonzero(shares[-1]):
+        adjust = first._adjusts(runner, last, model)
         posteriors[names[model]] = Posterior(
             runner.spaces[model].prior,
-            last.draws(runner, model, first.adjust),
+            last.draws(runner, model, adjust),
             weights=last.weights()[last.particles.model == model],
             simulations_used=runner.used,
-            info={key: info[key] for key in ("tolerance", "stop_reason")},
+            info={key: info[key] for key in ("tolerance", "stop_reason")} | {"adjusted": adjust},
         )
     return ModelSelection(
         pd.Series(shares[-1], names, name="probability"),

@@ -76,7 +76,7 @@ def log_synthetic_likelihood(
 ) -> np.ndarray:
     """For `outputs` of shape (points, replicates, summaries). Failed runs count as misses."""
     _, replicates, k = outputs.shape
-    worked = (np.abs(outputs) < 1e150).all(axis=2, keepdims=True)  # larger squares overflow
+    worked = np.isfinite(outputs).all(axis=2, keepdims=True)
     n = np.maximum(worked.sum(axis=1), 2)
     mean = np.where(worked, outputs, 0).sum(axis=1) / n
     centred = np.where(worked, outputs - mean[:, None], 0)

@@ -60,7 +60,7 @@ class SIR:
 
 
 class SEIR(SIR):
-    """`theta` = (beta, latent): the newly infected wait `latent` days on average. At 0 it is SIR."""
+    """`theta` = (beta, latent): the infected wait `latent` days on average. At 0 it is SIR."""
 
     _ranges: ClassVar = SIR._ranges | {"latent": (0.0, 4.0)}
 
