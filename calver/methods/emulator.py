@@ -1,0 +1,279 @@
+"""A fast stand-in for one output of a stochastic simulator, with its own uncertainty."""
+
+from typing import Self
+
+import numpy as np
+from scipy import linalg, optimize
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process.kernels import RBF, ConstantKernel, WhiteKernel
+
+_FEW_INPUTS = 4  # up to here every input is active, and has a length scale of its own
+_MAX_ACTIVE = 10
+_KNOTS = 120
+_MIN_EVIDENCE = 3.0  # the gain in log likelihood that earns a process its place
+_BLOCK = 256  # rows predicted at once, so that their covariances stay in the processor's cache
+
+
+class Emulator:
+    """The mean of an output as a polynomial regression plus a Gaussian process, and its variance.
+
+    `x` has shape (points, d) and `runs` has shape (points, replicates), with NaN for a failed
+    run. Every point needs two finite runs.
+    """
+
+    def __init__(self, x: np.ndarray, runs: np.ndarray) -> None:
+        self._centre, self._spread = x.mean(axis=0), _or_one(x.std(axis=0))
+        z = self._standardise(x)
+        self._offset = np.nanmedian(runs)  # exact for a constant output, as a mean is not
+        runs = runs - self._offset
+        mean, sd = np.nanmean(runs, axis=1), np.nanstd(runs, axis=1, ddof=1)
+
+        # E[sd²] = E[sd]² + Var[sd], which needs no logarithm of a variance that may be zero.
+        self._sd_terms = _choose_terms(z, sd, degree=2)
+        self._sd_coefficients, residual = _least_squares(_basis(z, self._sd_terms), sd)
+        self._sd_variance = np.mean(residual**2)
+
+        self._terms = _choose_terms(z, mean, degree=3)
+        self.active = _active_inputs(z, mean, self._terms)
+        noise, counts = self._simulator_variance(z), np.isfinite(runs).sum(axis=1)
+        self._fit_mean(z, mean, noise / counts)
+        self._tails = _tail_allowance(runs - mean[:, None], noise * (counts - 1) / counts)
+        self._inflation, self._replicates = 1.0, runs.shape[1]
+
+    def predict(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The mean output, the emulator's variance about it, and the simulator's own variance.
+
+        The last is enlarged if the runs have heavier tails than three standard deviations hold.
+        """
+        result = np.empty((3, len(x)))
+        for rows in _blocks(len(x)):
+            z = self._standardise(x[rows])
+            covariance, noise = self._covariance(z), self._simulator_variance(z)
+            doubt = self._widened(self._mean_variance(z, covariance), noise)
+            result[:, rows] = self._mean(z, covariance), doubt, self._tails * noise
+        return result[0], result[1], result[2]
+
+    def implausibility(
+        self, x: np.ndarray, observed: float, variance: float, exact_above: float = 0.0
+    ) -> np.ndarray:
+        """Eq 13 of McKinley et al. with the simulator's variance added to `variance`.
+
+        A value under `exact_above` may be an upper bound. That spares most points the
+        emulator's variance, whose cost is most of the work.
+        """
+        result = np.empty(len(x))
+        for rows in _blocks(len(x)):
+            z = self._standardise(x[rows])
+            covariance, noise = self._covariance(z), self._simulator_variance(z)
+            error = self._mean(z, covariance) - observed
+            others = self._tails * noise + variance
+            bound = _in_sds(error, self._widened(self._nugget, noise) + others)
+            if (near := bound > exact_above).any():
+                doubt = self._widened(self._mean_variance(z[near], covariance[near]), noise[near])
+                bound[near] = _in_sds(error[near], doubt + others[near])
+            result[rows] = bound
+        return result
+
+    def overconfidence(self, x: np.ndarray, runs: np.ndarray, negligible: float) -> float:
+        """By what factor held-out errors exceed those promised; 1 if they do not.
+
+        Divided by it, the standardised errors have a root mean square of at most 1 and none is
+        beyond 3. `negligible` is a variance too small to matter, so that an emulator which is
+        all but exact is not blamed for its last digits.
+        """
+        mean, doubt, noise = self.predict(x)
+        promised = doubt + noise / self._tails / np.isfinite(runs).sum(axis=1) + negligible
+        errors = _in_sds(np.nanmean(runs - mean[:, None], axis=1), promised)
+        return float(max(1.0, np.sqrt(np.mean(errors**2)), errors.max() / 3))
+
+    def widen(self, factor: float) -> Self:
+        """Promise errors `factor` times as large."""
+        self._inflation *= factor**2
+        return self
+
+    def _fit_mean(self, z: np.ndarray, y: np.ndarray, noise: np.ndarray) -> None:
+        """Fit the regression and the process together, so that the variance allows for both.
+
+        The process is written in terms of its values at the first `_KNOTS` points, and what those
+        leave unexplained counts as noise (the FITC approximation). Up to that size it is exact.
+        """
+        basis, knots = _basis(z, self._terms), z[:_KNOTS, self.active + 1]
+        residual = _least_squares(basis, y)[1]
+        self._amplitude, self._lengths, self._nugget = _hyperparameters(knots, residual, noise)
+        m = len(knots) if self._amplitude else 0
+        knots = knots[:m] / self._lengths
+        self._knots = np.vstack([knots.T, -0.5 * np.sum(knots**2, axis=1), np.ones(m)])
+        covariance = self._covariance(z)
+        lower = np.linalg.cholesky(covariance[:m] + 1e-9 * self._amplitude * np.eye(m))
+        self._whiten = np.linalg.inv(lower).T
+        white = covariance @ self._whiten
+        scatter = np.sqrt(self._nugget + noise + self._unexplained(white))
+
+        # The process's weights have a standard normal prior, and the regression's a flat one.
+        features = np.hstack([white, basis]) / scatter[:, None]
+        r = np.linalg.qr(np.vstack([features, np.eye(m, features.shape[1])]), mode="r")
+        self._root = linalg.solve_triangular(r, np.eye(len(r)))
+        weights = self._root @ ((y / scatter) @ (features @ self._root))
+        self._weights = self._whiten @ weights[:m]
+        self._coefficients = weights[m:]
+
+    def _standardise(self, x: np.ndarray) -> np.ndarray:
+        """Column 0 is the constant 1, so every regression term is a product of three columns."""
+        z = np.ones((len(x), x.shape[1] + 1), order="F")
+        z[:, 1:] = (x - self._centre) / self._spread
+        return z
+
+    def _covariance(self, z: np.ndarray) -> np.ndarray:
+        """scikit-learn's RBF kernel against the knots, as one product and one exponential."""
+        if not self._amplitude:
+            return np.empty((len(z), 0))
+        rows = np.ones((len(z), len(self.active) + 2))
+        rows[:, :-2] = scaled = z[:, self.active + 1] / self._lengths
+        rows[:, -1] = np.log(self._amplitude) - 0.5 * np.einsum("ij,ij->i", scaled, scaled)
+        exponent = rows @ self._knots
+        return np.exp(exponent, out=exponent)
+
+    def _mean(self, z: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+        trend = _basis(z, self._terms) @ self._coefficients
+        return self._offset + trend + covariance @ self._weights
+
+    def _mean_variance(self, z: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+        white = covariance @ self._whiten
+        spread = np.hstack([white, _basis(z, self._terms)]) @ self._root
+        return self._nugget + self._unexplained(white) + np.einsum("ij,ij->i", spread, spread)
+
+    def _unexplained(self, white: np.ndarray) -> np.ndarray:
+        return np.maximum(self._amplitude - np.einsum("ij,ij->i", white, white), 0)
+
+    def _simulator_variance(self, z: np.ndarray) -> np.ndarray:
+        sd = _basis(z, self._sd_terms) @ self._sd_coefficients
+        return np.maximum(sd, 0) ** 2 + self._sd_variance
+
+    def _widened(self, doubt: np.ndarray | float, noise: np.ndarray) -> np.ndarray:
+        # Held-out errors hold the noise of a mean of replicates too; its excess counts as doubt.
+        return self._inflation * doubt + (self._inflation - 1) * noise / self._replicates
+
+
+def _tail_allowance(deviations: np.ndarray, variance: np.ndarray) -> float:
+    """The factor on the variance that brings 99.5% of the runs within three standard deviations.
+
+    It is 1 for normal noise. Outbreaks that now and then die out, or start late, need more.
+    """
+    errors = _in_sds(deviations, variance[:, None] + 1e-300)
+    return float(max(1.0, np.nanquantile(errors, 0.995) / 3) ** 2)
+
+
+def _choose_terms(z: np.ndarray, y: np.ndarray, degree: int) -> np.ndarray:
+    """Regression terms, each a row of three column numbers.
+
+    A cubic term is considered only if it extends a quadratic one that was chosen.
+    """
+    columns = range(z.shape[1])
+    terms: set[tuple[int, ...]] = {(0, i, j) for i in columns for j in columns[i:]}
+    chosen = _stepwise(z, y, np.array(sorted(terms)))
+    if degree == 2:
+        return chosen
+    terms |= {tuple(sorted((i, j, k))) for _, i, j in chosen.tolist() for k in columns}
+    return _stepwise(z, y, np.array(sorted(terms)))
+
+
+def _stepwise(z: np.ndarray, y: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    """Forward, then backward selection, with BIC's penalty.
+
+    The linear terms all start in if there is room, because in a thin region they can be useless
+    one at a time and vital together.
+    """
+    n, candidates, order = len(y), _basis(z, terms), np.count_nonzero(terms, axis=1)
+    linear = order <= 1
+    # Higher terms are so many that some would pass by luck, so they pay more.
+    penalty = np.log(n) + np.maximum(order - 1, 0) * 0.4 * np.log(len(terms))
+    sizes, rounding = np.sum(candidates**2, axis=0), 1e-20 * (y @ y)
+    unexplained, residual, directions = sizes.copy(), y.copy(), np.empty((n, 0))
+    chosen: list[int] = []
+    queue = np.flatnonzero(linear).tolist() if linear.sum() <= n // 3 else [0]
+    while queue:
+        if unexplained[best := queue.pop(0)] > 1e-10 * sizes[best]:
+            chosen.append(best)
+            new = candidates[:, best] - directions @ (candidates[:, best] @ directions)
+            new /= np.linalg.norm(new)
+            directions = np.column_stack([directions, new])
+            residual -= new * (new @ residual)
+            unexplained -= (new @ candidates) ** 2
+        if not queue and len(chosen) < n // 3 and (error := residual @ residual) > rounding:
+            usable = np.where(unexplained > 1e-10 * sizes, unexplained, np.inf)
+            gain = (residual @ candidates) ** 2 / usable * (n - len(chosen)) / error - penalty
+            queue = [int(gain.argmax())] if gain.max() > 0 else []
+
+    while len(chosen) > 1:
+        basis = candidates[:, chosen]
+        inverse = np.linalg.inv(basis.T @ basis)
+        coefficients = inverse @ (y @ basis)
+        variance = (np.sum((y - basis @ coefficients) ** 2) + rounding) / (n - len(chosen))
+        worth = coefficients**2 / inverse.diagonal() - penalty[chosen] * variance
+        if worth[1:].min() > 0:
+            break
+        del chosen[1 + worth[1:].argmin()]
+    return terms[chosen]
+
+
+def _active_inputs(z: np.ndarray, y: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    """The inputs that the process sees: those with the most weight in the regression."""
+    if (d := z.shape[1] - 1) <= _FEW_INPUTS:
+        return np.arange(d)
+    squares = _least_squares(_basis(z, terms), y)[0] ** 2
+    weight = np.bincount(terms.ravel(), squares.repeat(3), minlength=d + 1)[1:]
+    return np.argsort(-weight)[: min(np.count_nonzero(weight), _MAX_ACTIVE)]
+
+
+def _hyperparameters(
+    inputs: np.ndarray, residual: np.ndarray, noise: np.ndarray
+) -> tuple[float, np.ndarray, float]:
+    """The process's variance, its length scales, and the nugget left for inactive inputs.
+
+    The variance is 0 if the residuals at `inputs` look no different from white noise.
+    """
+    (n, d), size = inputs.shape, max(np.mean(residual**2), 1e-3 * noise.mean(), 1e-200)
+    no_process = 0.0, np.ones(d), max(size - noise.mean(), 1e-5 * size)
+    if d == 0 or not residual.any():
+        return no_process
+    shape = RBF(np.ones(d) if d <= _FEW_INPUTS else np.sqrt(d), (0.15 * d, 30.0))
+    kernel = ConstantKernel(0.5, (1e-3, 1e2)) * shape + WhiteKernel(0.2, (1e-5, 4.0))
+    process = GaussianProcessRegressor(kernel, alpha=noise[:n] / size, optimizer=None)
+    process.fit(inputs, residual[:n] / np.sqrt(size))
+
+    def cost(log_values: np.ndarray) -> tuple[float, np.ndarray]:
+        value, slope = process.log_marginal_likelihood(log_values, True, clone_kernel=False)
+        return -value / n, -slope / n
+
+    # scikit-learn's own search runs to needless precision, and warns of every bound it meets.
+    options = {"maxfun": 30, "ftol": 1e-4, "gtol": 1e-3}
+    best = optimize.minimize(cost, kernel.theta, jac=True, bounds=kernel.bounds, options=options)
+    white = np.r_[np.log(1e-12), best.x[1:-1], np.logaddexp(best.x[0], best.x[-1])]
+    plain = np.r_[white[:-1], np.log(no_process[2] / size)]
+    if n * (min(cost(white)[0], cost(plain)[0]) - best.fun) < _MIN_EVIDENCE:
+        return no_process
+    values = np.exp(best.x)
+    return size * values[0], values[1:-1], size * values[-1]
+
+
+def _least_squares(basis: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Coefficients, and residuals scaled up for the degrees of freedom that those took."""
+    coefficients = np.linalg.lstsq(basis, y)[0]
+    return coefficients, (y - basis @ coefficients) * np.sqrt(len(y) / (len(y) - len(basis.T)))
+
+
+def _basis(z: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    first, second, third = z.T[terms.T]
+    return (first * second * third).T
+
+
+def _in_sds(error: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    return np.abs(error) / np.sqrt(variance)
+
+
+def _or_one(spread: np.ndarray) -> np.ndarray:
+    return np.where(spread > 1e-14, spread, 1.0)
+
+
+def _blocks(n: int) -> list[slice]:
+    return [slice(start, start + _BLOCK) for start in range(0, n, _BLOCK)]

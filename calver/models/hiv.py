@@ -1,0 +1,214 @@
+"""A stand-in for the HIV model of McKinley et al.: 22 inputs and 18 outputs.
+
+It has that model's shape and nothing else of it; no number here is an estimate for a real place.
+Men and women of low or high sexual activity form short and long partnerships, some of them
+concurrent. Births, deaths and infections are random, in yearly steps from 1978 to 2008.
+"""
+
+import math
+
+import numpy as np
+from numba import njit
+from numpy.typing import ArrayLike
+from scipy import stats
+
+from calver.prior import Prior
+
+# name: (low end of the prior, example value, high end). Rates are a year, durations in years.
+_INPUTS = {
+    "entry_rate": (0.06, 0.092, 0.12),  # new adults for each woman
+    "male_share": (0.42, 0.48, 0.56),  # of new adults
+    "exit_rate": (0.015, 0.024, 0.04),
+    "high_men": (0.05, 0.22, 0.5),  # share of new men with high activity
+    "high_women": (0.05, 0.14, 0.5),
+    "partner_rate_low": (0.05, 0.25, 1.0),  # new partners of a single person
+    "partner_rate_high": (1.0, 4.2, 8.0),
+    "short_share_low": (0.1, 0.3, 0.7),  # of new partnerships
+    "short_share_high": (0.6, 0.85, 0.95),
+    "short_duration": (0.1, 0.45, 1.0),
+    "long_duration": (3.0, 8.0, 15.0),
+    "concurrency_men": (0.1, 0.4, 0.9),  # partner rate with a partner, relative to without
+    "concurrency_women": (0.05, 0.2, 0.8),
+    "assortativity": (0.2, 0.55, 0.9),  # share of partners sought in one's own group
+    "transmission": (0.15, 0.35, 0.8),  # from woman to man, within a partnership
+    "to_women": (1.0, 1.7, 3.0),  # from man to woman, relative to that
+    "first_year": (2.0, 6.0, 12.0),  # infectiousness in the first year, relative to later
+    "survival": (7.0, 10.0, 14.0),
+    "seeded": (0.02, 0.05, 0.1),  # share of the high-activity groups infected in 1978
+    "change_year": (1986.0, 1991.0, 1998.0),  # when behaviour changes
+    "risk_after": (0.3, 0.65, 1.0),  # partner rates after that, relative to before
+    "treated": (0.1, 0.3, 0.7),  # from 2004; the treated neither transmit nor die of HIV
+}
+_START, _TREATMENT, _END = 1978, 2004, 2008
+_SURVEYS = (1992, 2001, 2007)
+_ADULTS_OF_EACH_SEX = 5000
+
+
+class HIVStandIn:
+    """The simulator, with its `prior`, its `output_names` and an `example` parameter set."""
+
+    output_names = (
+        "men",
+        "women",
+        "partner_rate",
+        *(f"hiv_{year}_{sex}" for year in _SURVEYS for sex in ("men", "women")),
+        *(
+            f"{who}_{kind}"
+            for who in ("men_1", "men_2+", "women_2+")
+            for kind in ("long", "short", "any")
+        ),
+    )
+
+    @property
+    def prior(self) -> Prior:
+        return {name: stats.loguniform(low, high) for name, (low, _, high) in _INPUTS.items()}
+
+    @property
+    def example(self) -> np.ndarray:
+        return np.array([value for _, value, _ in _INPUTS.values()])
+
+    def __call__(self, theta: ArrayLike, rng: np.random.Generator) -> np.ndarray:
+        return self.batch(np.asarray(theta)[None], rng.integers(2**63, size=1))[0]
+
+    def batch(self, theta: ArrayLike, seeds: ArrayLike) -> np.ndarray:
+        theta, seeds = np.ascontiguousarray(theta, float), np.asarray(seeds, np.uint64)
+        if seeds.ndim != 1 or theta.shape != (len(seeds), len(_INPUTS)):
+            raise ValueError(
+                f"theta has shape {theta.shape}; it needs {len(_INPUTS)} columns and a row for "
+                f"each of {seeds.size} seeds"
+            )
+        low, _, high = np.array(list(_INPUTS.values())).T
+        if not (inside := (theta >= low - 1e-9) & (theta <= high + 1e-9)).all():
+            row, j = np.argwhere(~inside)[0]
+            raise ValueError(
+                f"{list(_INPUTS)[j]} must be between {low[j]:g} and {high[j]:g}, "
+                f"not {theta[row, j]:g}"
+            )
+        return _batch(theta, seeds)
+
+
+@njit(cache=True, nogil=True)
+def _batch(theta: np.ndarray, seeds: np.ndarray) -> np.ndarray:
+    outputs = np.zeros((len(theta), 18))
+    for i in range(len(theta)):
+        # numba's own generator: one to a thread, and seeded by 32 bits.
+        np.random.seed(np.uint32(seeds[i] ^ (seeds[i] >> np.uint64(32))))  # noqa: NPY002
+        _run(theta[i], outputs[i])
+    return outputs
+
+
+@njit(cache=True, nogil=True)
+def _run(theta: np.ndarray, outputs: np.ndarray) -> None:
+    """Arrays are indexed by sex (men, women), then by activity (low, high)."""
+    entry_rate, male_share, exit_rate = theta[:3]
+    high, partner_rate, short_share = theta[3:5], theta[5:7], theta[7:9]
+    short_duration, long_duration, concurrency = theta[9], theta[10], theta[11:13]
+    survival, seeded, change_year, risk_after, treated = theta[17:]
+    duration = short_share * short_duration + (1 - short_share) * long_duration
+
+    shares = np.column_stack((1 - high, high))
+    people = np.rint(_ADULTS_OF_EACH_SEX * shares)
+    infected, recent = np.zeros((2, 2)), np.zeros((2, 2))
+    for sex in range(2):
+        infected[sex, 1] = _events(people[sex, 1], seeded)
+    rate, force, offers = np.empty((2, 2)), np.empty((2, 2)), np.empty(2)
+
+    for year in range(_START, _END):
+        risk = 1 + (risk_after - 1) * min(max((year - change_year) / 3 + 0.5, 0.0), 1.0)
+        untreated = 1 - treated if year >= _TREATMENT else 1.0
+        offers[:] = 1e-9
+        for sex, group in np.ndindex(2, 2):
+            single = _single(risk * partner_rate[group] * duration[group], concurrency[sex])
+            rate[sex, group] = (
+                risk * partner_rate[group] * (single + concurrency[sex] * (1 - single))
+            )
+            offers[sex] += rate[sex, group] * people[sex, group]
+        _set_force(force, theta, untreated, rate, offers, people, infected, recent)
+
+        entrants = entry_rate * (people[1, 0] + people[1, 1])
+        for sex, group in np.ndindex(2, 2):
+            susceptible = people[sex, group] - infected[sex, group]
+            new = _events(susceptible, 1 - math.exp(-force[sex, group]))
+            left = _events(susceptible - new, exit_rate)
+            died = _events(float(infected[sex, group]), exit_rate + untreated / survival)
+            share = (1 - male_share if sex else male_share) * shares[sex, group]
+            people[sex, group] += _poisson(entrants * share) - left - died
+            infected[sex, group] += new - died
+            recent[sex, group] = new
+        for survey, sex in np.ndindex(len(_SURVEYS), 2):
+            if year + 1 == _SURVEYS[survey]:
+                outputs[3 + 2 * survey + sex] = infected[sex].sum() / max(people[sex].sum(), 1)
+
+    outputs[0], outputs[1] = people[0].sum(), people[1].sum()
+    outputs[2] = _poisson(math.sqrt(offers[0] * offers[1])) / max(outputs[0], 1)
+    long = (1 - short_share) * long_duration / duration
+    _count_partners(outputs[9:], people, risk * partner_rate * duration, long, concurrency)
+
+
+@njit(cache=True, nogil=True)
+def _set_force(
+    force: np.ndarray,
+    theta: np.ndarray,
+    untreated: float,
+    rate: np.ndarray,
+    offers: np.ndarray,
+    people: np.ndarray,
+    infected: np.ndarray,
+    recent: np.ndarray,
+) -> None:
+    """The force of infection: new partners a year, times the risk that each one brings."""
+    short_share, short_duration, long_duration = theta[7:9], theta[9], theta[10]
+    assortativity, transmission, to_women, first_year = theta[13:17]
+    for sex, group in np.ndindex(2, 2):
+        other, risk = 1 - sex, 0.0
+        for theirs in range(2):
+            at_random = rate[other, theirs] * people[other, theirs] / offers[other]
+            mixing = (1 - assortativity) * at_random + assortativity * (theirs == group)
+            cases = infected[other, theirs]
+            hazard = transmission * untreated * (to_women if sex else 1.0)
+            hazard *= 1 + (first_year - 1) * recent[other, theirs] / max(cases, 1.0)
+            short, long = hazard * short_duration, hazard * long_duration
+            caught = short_share[group] * short / (1 + short)
+            caught += (1 - short_share[group]) * long / (1 + long)
+            risk += mixing * caught * cases / max(people[other, theirs], 1.0)
+        # The sexes meet halfway, so that both form the same number of partnerships.
+        force[sex, group] = rate[sex, group] * math.sqrt(offers[other] / offers[sex]) * risk
+
+
+@njit(cache=True, nogil=True)
+def _count_partners(
+    shares: np.ndarray,
+    people: np.ndarray,
+    load: np.ndarray,
+    long: np.ndarray,
+    concurrency: np.ndarray,
+) -> None:
+    """Survey men with one partner, and men and women with more: long, short and of any kind."""
+    for sex, group in np.ndindex(2, 2):
+        # From one partner upwards, the equilibrium is `weight` times a Poisson law.
+        mean, n = load[group] * concurrency[sex], float(people[sex, group])
+        weight = _single(load[group], concurrency[sex]) / concurrency[sex] * math.exp(mean)
+        everyone = max(people[sex].sum(), 1)
+        for kind, part in enumerate((long[group], 1 - long[group], 1.0)):
+            one = weight * mean * part * math.exp(-mean * part)
+            more = max(-weight * math.expm1(-mean * part) - one, 0.0)
+            if sex == 0:
+                shares[kind] += _events(n, one) / everyone
+            shares[3 + 3 * sex + kind] += _events(n, more) / everyone
+
+
+@njit(cache=True, nogil=True)
+def _single(load: float, concurrency: float) -> float:
+    """The share with no partner at equilibrium; `load` is a single person's rate x duration."""
+    return 1 / (1 + math.expm1(load * concurrency) / concurrency)
+
+
+@njit(cache=True, nogil=True)
+def _events(people: float, chance: float) -> float:
+    """How many of `people` an event befalls, as a Poisson leap."""
+    return min(people, _poisson(people * chance))
+
+
+@njit(cache=True, nogil=True)
+def _poisson(mean: float) -> float:
+    return float(np.random.poisson(mean))  # noqa: NPY002
