@@ -22,6 +22,7 @@ _HOMES = {
     "SubPopulation": "calver.models.agents",
     "SyntheticLikelihood": "calver.methods.synthetic_likelihood",
     "binned": "calver.summaries",
+    "by_period": "calver.summaries",
     "cumulative": "calver.summaries",
     "history_match": "calver.methods.history_matching",
     "paper_model": "calver.models.agents",

@@ -5,7 +5,7 @@ import uuid
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from typing import Any, Self
 
 import cloudpickle
@@ -48,7 +48,7 @@ class Pool:
             )
         self._function, self._executor, self._threads = function, executor, threads
         self._workers = workers or (loky.cpu_count() if threads else 1)
-        self._backend: _Threads | _Processes | _Dask | None = None
+        self._backend: Any = None
         self._cleanup = ExitStack()
 
     def __enter__(self) -> Self:
@@ -76,7 +76,7 @@ class Pool:
             for future, _ in under_way:
                 future.cancel()
 
-    def _start(self) -> "_Threads | _Processes | _Dask":
+    def _start(self) -> Any:
         executor = self._executor
         if executor is None and self._threads:
             self._cleanup.enter_context(threadpool_limits(1, "blas"))
@@ -85,7 +85,9 @@ class Pool:
             single = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
             executor = loky.get_reusable_executor(self._workers, timeout=60, env=single)
         if hasattr(executor, "scatter"):
-            return _Dask(executor, self._function)
+            from calver.parallel_dask import DaskWorkers
+
+            return self._cleanup.enter_context(closing(DaskWorkers(executor, self._function)))
         if isinstance(executor, ThreadPoolExecutor):
             return _Threads(executor, self._function)
         return _Processes(executor, self._function)
@@ -137,40 +139,3 @@ def _call_remembered(token: str, packed: bytes | None, task: Any) -> tuple[bool,
         _remembered.clear()  # one training set at a time
         function = _remembered[token] = cloudpickle.loads(packed)
     return True, function(task)
-
-
-class _Opaque:
-    """Keeps Dask from looking inside a value for keys and tasks."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-
-def _call_opaque(function: _Opaque, task: _Opaque) -> Any:
-    return function.value(task.value)
-
-
-class _Dask:
-    def __init__(self, client: Any, function: Callable[[Any], Any]) -> None:
-        self.client, self.function = client, function
-        self._scatter()
-
-    def _scatter(self) -> None:
-        self.client.wait_for_workers(1)
-        self.shared = self.client.scatter(_Opaque(self.function), broadcast=True, hash=False)
-
-    def size(self) -> int:
-        return max(1, sum(self.client.nthreads().values()))
-
-    def submit(self, task: Any) -> Any:
-        if self.shared.status != "finished":
-            self._scatter()
-        return self.client.submit(_call_opaque, self.shared, _Opaque(task), pure=False)
-
-    def result(self, future: Any, task: Any) -> Any:
-        from distributed import CancelledError
-
-        try:
-            return future.result()
-        except CancelledError:  # every worker that held the function has died
-            return self.submit(task).result()

@@ -41,7 +41,8 @@ def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
 
 
 def write(path: PathLike, kind: str, header: Mapping[str, Any], arrays: Arrays) -> None:
-    text = json.dumps({"format": "calver", "version": FORMAT_VERSION, "kind": kind, **header})
+    about = {"format": "calver", "version": FORMAT_VERSION, "kind": kind, "arrays": list(arrays)}
+    text = json.dumps({**about, **header})
     with (
         atomic_write(path) as file,
         zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
@@ -59,7 +60,8 @@ def read(path: PathLike, kind: str) -> tuple[dict[str, Any], Arrays]:
             with archive.open("header.json") as member:
                 header = json.loads(member.read(MAX_HEADER_BYTES))
             version, found = int(header["version"]), header["kind"]
-            names = [name for name in archive.namelist() if name.endswith(".npy")]
+            listed = [name[:-4] for name in archive.namelist() if name.endswith(".npy")]
+            names = [f"{name}.npy" for name in header.get("arrays", listed)]
             n_bytes = sum(_declared_bytes(archive, name) for name in names)
         if version > FORMAT_VERSION:
             raise ValueError(f"{path} has format version {version}; upgrade calver to open it")

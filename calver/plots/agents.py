@@ -24,7 +24,7 @@ def snapshots(model: AgentModel, frames: Sequence[Frame]) -> np.ndarray:
     """A panel for each frame. A dot's radius is the infection distance."""
     (left, bottom), (right, top) = _extent(model)
     aspect = float(np.clip((right - left) / (top - bottom), 0.7, 2.9))
-    axes = style.panels(len(frames), 3 if aspect < 1.5 else 1, size=(2.1 * aspect + 0.9, 2.5))
+    axes = style.panels(len(frames), 3 if aspect < 1.5 else 1, size=(2.3 * aspect + 0.9, 3.1))
     for ax, frame in zip(axes, frames, strict=True):
         for group in model.subpopulations:
             corner, sides = (group.x[0], group.y[0]), (np.ptp(group.x), np.ptp(group.y))

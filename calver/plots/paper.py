@@ -38,7 +38,12 @@ def workflows() -> np.ndarray:
             ax.text(x, 0.68, step, ha="center", va="center", bbox=box)
             ax.text(x, 0.33, errors, ha="center", va="top", color=style.RED)
             if x:
-                ax.annotate("", (x - 0.36, 0.68), (x - 0.64, 0.68), arrowprops={"arrowstyle": "->"})
+                ax.annotate(
+                    "",
+                    (x - 0.36, 0.68),
+                    (x - 0.64, 0.68),
+                    arrowprops={"arrowstyle": "->", "color": style.TRUTH},
+                )
         ax.set(xlim=(-0.5, len(steps) - 0.5), ylim=(0, 1), title=title)
         ax.set_axis_off()
     return axes
@@ -86,7 +91,7 @@ def cloud(
         ax.set(xlabel=names[0], ylabel=names[1], title=title)
         if truth is not None:
             ax.plot(*truth, "X", color="white", mec=style.TRUTH, ms=9, label="truth")
-    ax.locator_params(axis="x", nbins=4)
+    ax.locator_params(axis="x", nbins=5)
     return ax
 
 

@@ -16,7 +16,7 @@ def marginals(
     named = {"posterior": posteriors} if isinstance(posteriors, Posterior) else dict(posteriors)
     names = next(iter(named.values())).names
     draws = {label: posterior.sample(20_000, seed=0) for label, posterior in named.items()}
-    axes = style.panels(len(names), size=(4.2, 2.8))
+    axes = style.panels(len(names), size=(3.8 + 1.6 / len(names), 2.8))
     for j, ax in enumerate(axes):
         edges = np.histogram_bin_edges(np.concatenate([x[:, j] for x in draws.values()]), bins)
         for (label, x), colour in zip(draws.items(), style.PALETTE * len(draws), strict=False):

@@ -1,0 +1,134 @@
+"""Threads, processes and a real Dask cluster on loopback all give one thread's result."""
+
+import multiprocessing
+import os
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from pathlib import Path
+
+import nbformat
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+from scipy import stats
+
+import calver
+from calver.cli import main
+from calver.runner import results
+
+PRIOR = {"mean": stats.norm()}
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+    with (
+        LocalCluster(host="127.0.0.1", silence_logs=50, **options) as cluster,
+        Client(cluster, set_as_default=False) as connected,
+    ):
+        yield connected
+
+
+@pytest.fixture(scope="module", params=["workers", "threads", "processes", "dask"])
+def where(request):
+    if request.param == "workers":
+        yield {"workers": 2}
+    elif request.param == "dask":
+        yield {"executor": request.getfixturevalue("client")}
+    else:
+        processes = request.param == "processes"
+        spawn = multiprocessing.get_context("spawn")
+        with ProcessPoolExecutor(2, spawn) if processes else ThreadPoolExecutor(2) as executor:
+            yield {"executor": executor}
+
+
+def noisy():
+    return lambda theta, rng: rng.normal(theta, size=3)
+
+
+def test_simulations_and_sbc_match_one_thread(where):
+    model = calver.paper_model("two")
+    for simulator, prior in [(model, model.prior), (noisy(), PRIOR)]:
+        train = calver.simulate(simulator, prior, 400, seed=1, **where)
+        assert np.array_equal(
+            train.data, calver.simulate(simulator, prior, 400, seed=1, workers=1).data
+        )
+    fit, test = calver.RankABC(train, centroid=0.05), calver.simulate(noisy(), PRIOR, 120, seed=2)
+    assert calver.sbc(fit, test, seed=3, **where).table.equals(
+        calver.sbc(fit, test, seed=3, workers=1).table
+    )
+
+
+def test_a_simulators_error_reaches_the_caller(where):
+    with pytest.raises(ZeroDivisionError):
+        calver.simulate_at(
+            lambda t, rng: 1 / int(t[0] != 70), np.arange(99)[:, None], seed=1, **where
+        )
+
+
+def test_a_training_set_goes_to_each_worker_once(where, tmp_path):
+    class Fit:
+        def __init__(self):
+            self.log = tmp_path / "arrivals"
+            self.log.touch()
+
+        def __setstate__(self, state):
+            self.log = state["log"]
+            with self.log.open("a") as file:
+                print(os.getpid(), file=file)
+
+        def __call__(self, data, seed):
+            return np.random.default_rng(seed).normal(data.sum() / 4, 0.5, (40, 1))
+
+    calver.sbc(Fit(), calver.simulate(noisy(), PRIOR, 600, seed=1), seed=2, **where)
+    arrivals = [
+        pid for pid in (tmp_path / "arrivals").read_text().split() if int(pid) != os.getpid()
+    ]
+    assert len(arrivals) == len(set(arrivals))
+    assert arrivals or isinstance(where.get("executor"), ThreadPoolExecutor)
+
+
+@pytest.mark.parametrize("deaths", [1, 2])  # two can leave none of the first workers
+def test_killing_dask_workers_midway_changes_nothing(client, tmp_path, deaths):
+    parent, theta = os.getpid(), np.arange(300.0)[:, None]
+
+    def fragile(theta, rng):
+        marker = Path(tmp_path, str(theta[0]))
+        if theta[0] in (100, 110)[:deaths] and os.getpid() != parent and not marker.exists():
+            marker.touch()
+            os.kill(os.getpid(), 9)
+        return rng.normal(theta)
+
+    client.wait_for_workers(2)
+    data = calver.simulate_at(fragile, theta, seed=1, executor=client)
+    assert len(list(tmp_path.iterdir())) == deaths
+    assert np.array_equal(data, calver.simulate_at(fragile, theta, seed=1))
+
+
+CELL = """
+import os, calver
+from scipy import stats
+spread = 2.0
+def helper(rng):
+    return spread * rng.normal()
+def simulator(theta, rng):
+    return [theta[0] + helper(rng), os.getpid()]
+places = {"here": {}, "workers": {"workers": 2}, "dask": {"executor": run.executor}}
+for name, where in places.items():
+    data = calver.simulate(simulator, {"a": stats.norm()}, 99, seed=1, **where).data
+    run.record(**{name: [data[:, 0].sum(), data[-1, 1] != os.getpid()]})
+"""
+
+
+def test_a_function_from_a_notebook_cell_runs_on_workers_and_on_a_named_scheduler(client, tmp_path):
+    new = nbformat.v4.new_code_cell
+    cells = [
+        new('scale = "quick"\nseed = 1', metadata={"tags": ["parameters"]}),
+        new("from calver import lab\nrun = lab.start(scale=scale, seed=seed)"),
+        new(CELL),
+    ]
+    kernel = {"kernelspec": {"name": "python3", "display_name": "Python 3", "language": "python"}}
+    nbformat.write(nbformat.v4.new_notebook(cells=cells, metadata=kernel), tmp_path / "mine.ipynb")
+    options = ["--scheduler", client.scheduler.address, "--out", str(tmp_path / "out")]
+    assert main(["run", str(tmp_path / "mine.ipynb"), *options]) == 0
+    (values,) = (run["values"] for run in results.read(tmp_path / "out").values())
+    assert values["workers"] == values["dask"] == [values["here"][0], True]
