@@ -20,7 +20,7 @@ _MASS_POINTS = 100_000
 
 compiled = njit(cache=True, nogil=True, error_model="numpy")
 # Without reference counts, which would cost more than the arithmetic.
-per_step = njit(cache=True, nogil=True, error_model="numpy", fastmath={"nnan", "nsz"}, _nrt=False)
+per_step = njit(cache=True, nogil=True, error_model="numpy", fastmath={"nnan"}, _nrt=False)  # type: ignore
 inlined = njit(inline="always")
 
 

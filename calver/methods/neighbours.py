@@ -71,6 +71,7 @@ class Neighbours:
 
     def all_squared_distances(self, queries: np.ndarray) -> np.ndarray:
         """Shape (queries, runs), by blocked matrix products; exact for counts."""
+        dtype: np.dtype
         width, dtype, centre = self.table.shape[1], np.dtype(float), self._centre.round()
         if self.table.dtype.kind == "f":
             centre = self._centre
@@ -117,6 +118,7 @@ def _blocks(array: np.ndarray) -> list[np.ndarray]:
 def _finite_summaries(data: np.ndarray, summary: Summary | None) -> tuple[np.ndarray, np.ndarray]:
     """The summaries without NaN, in the smallest type that holds them, and their rows in `data`."""
     table, usable, filled = np.empty((0, 0), np.int8), [], 0
+    dtype: np.dtype
     for block in _blocks(data):
         rows = summarise(summary, block).reshape(len(block), -1)
         if rows.dtype.kind == "f":

@@ -1,5 +1,6 @@
 """The agent-based SEIR model of Horii et al. (2024): its settings and its interface."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
@@ -144,7 +145,7 @@ class AgentModel:
         agents, jump = sum(group.size for group in groups), theta[:, 1].max(initial=0)
         shape = (len(theta), len(groups), self.steps + 1)
         dtype = np.min_scalar_type(-max(group.size for group in groups) - 1)
-        needed = 400 * kernel.track_capacity(agents, jump) + np.prod(shape) * dtype.itemsize
+        needed = 400 * kernel.track_capacity(agents, jump) + math.prod(shape) * dtype.itemsize
         fits_in_memory(f"{len(theta):,} runs of {agents:,} agents", needed)
 
         corners = np.array([(group.x[0], group.y[0]) for group in groups])

@@ -65,10 +65,12 @@ def allocate(agents: int, jump: float) -> Work:
         _aligned(12 * tracks, np.float32).reshape(12, -1),
         _aligned(6 * tracks, np.int32).reshape(6, -1),
         _aligned(2 * MAX_BLOCK * tracks, np.float32),
-        *np.zeros((2, agents), np.int32),
+        np.zeros(agents, np.int32),
+        np.zeros(agents, np.int32),
         np.zeros((agents, 3), np.int32),
         np.zeros(agents, np.int32),
-        *np.zeros((2, tracks), np.int32),
+        np.zeros(tracks, np.int32),
+        np.zeros(tracks, np.int32),
         np.zeros(4 ** int(np.log2(agents) / 2 + 1), np.int32),
         np.zeros(4 * tracks, np.int32),
         np.zeros(1, np.uint64),
@@ -84,7 +86,7 @@ def track_capacity(agents: int, jump: float) -> int:
 
 
 def _aligned(size: int, dtype: type) -> np.ndarray:
-    spare = np.zeros(size + WIDTH, dtype)
+    spare: np.ndarray = np.zeros(size + WIDTH, dtype)
     return spare[-spare.ctypes.data % 64 // 4 :][:size]
 
 
@@ -349,7 +351,7 @@ def _expose_by_cells(
 
 @njit(inline="always")
 def _meet(
-    work: Work, source: int, target: int, first: int, stop: int, reach: float, exposed: int
+    work: Work, source: Any, target: int, first: int, stop: int, reach: float, exposed: int
 ) -> int:
     """Note the first step at which two tracks are within reach. Returns the number exposed."""
     whole, paths, agent = work.whole, work.paths, work.whole[AGENT, target]

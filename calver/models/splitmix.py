@@ -8,7 +8,7 @@ import numpy as np
 from numba import njit
 
 # Without reference counts, which would cost more than the small functions that take arrays.
-inner = njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
+inner = njit(cache=True, nogil=True, error_model="numpy", _nrt=False)  # type: ignore
 
 
 @inner

@@ -84,14 +84,13 @@ def _score_chunk(
     centres, scores = (np.arange(_SLICES) + 0.5) / _SLICES, []
     for row, truth, seed in zip(distances, truths, seeds.tolist(), strict=True):
         order = ranking(row, generator(seed))
-        scores.append([])
         for j in range(len(truth)):
             mass = (sparse.csc_array((ones, slices[j][order], columns), (_SLICES, n)) @ weights).T
             variance = (mass @ centres**2 - (mass @ centres) ** 2) * correction
             sd = np.outer(np.sqrt(variance.clip(1e-18)), widths).ravel()
             cdfs = _smoothed_cdfs(np.repeat(mass, len(widths), axis=0), sd)
-            scores[-1].append(_quantile_and_crps(cdfs, truth[j]))
-    return {"scores": np.array(scores)}
+            scores.append(_quantile_and_crps(cdfs, truth[j]))
+    return {"scores": np.reshape(scores, (*truths.shape, 2, -1))}
 
 
 def _smoothed_cdfs(mass: np.ndarray, sd: np.ndarray) -> np.ndarray:

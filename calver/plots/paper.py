@@ -68,25 +68,19 @@ def cloud(
     *,
     weights: np.ndarray | None = None,
     truth: np.ndarray | None = None,
-    bins: int | Sequence[int] = 50,
+    bins: int | tuple[int, int] = 50,
     title: str = "",
 ) -> Axes:
     """The density of points in the prior's `box`: a histogram, or a map for two parameters."""
     if len(names) == 1:
-        ax.hist(
-            theta[:, 0],
-            np.ravel(bins)[0],
-            tuple(box[:, 0]),
-            True,
-            weights,
-            histtype="stepfilled",
-            lw=0,
-        )
+        edges = np.linspace(box[0, 0], box[1, 0], np.ravel(bins)[0] + 1).tolist()
+        ax.hist(theta[:, 0], edges, density=True, weights=weights, histtype="stepfilled", lw=0)
         ax.set(xlabel=names[0], ylabel="density", title=title, xlim=box[:, 0])
         if truth is not None:
             ax.axvline(truth[0], color=style.TRUTH, ls="--", label="truth")
     else:
-        image = ax.hist2d(*theta.T, bins=bins, range=box.T, density=True, weights=weights)[3]
+        x, y = theta.T
+        image = ax.hist2d(x, y, bins=bins, range=box.T, density=True, weights=weights)[3]
         ax.figure.colorbar(image, ax=ax, label="density", ticks=[])
         ax.set(xlabel=names[0], ylabel=names[1], title=title)
         if truth is not None:
