@@ -177,7 +177,9 @@ def test_a_kernel_that_dies_is_reported(capsys):
 def test_the_scheduler_reaches_the_notebook():
     distributed = pytest.importorskip("distributed")
     write_notebook("a.ipynb", RECORD)
-    with distributed.LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None) as cluster:
+    with distributed.LocalCluster(
+        n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+    ) as cluster:
         address = cluster.scheduler_address
         assert main(["run", "a", "--case", "one", "--scheduler", address]) == 0
     assert stored()["runs"]["a/one/paper"]["values"]["CALVER_SCHEDULER"] == address

@@ -73,6 +73,8 @@ FORMS = {
     "units": csv(header="date,cases\n(day),(people)"),
     "group names": csv(header=",Reported\ndate,cases"),
     "footnotes": csv() + ",\nTotal,14686\n\n1 Provisional, may change\nSource: the lab\n",
+    "footnotes with commas": csv() + "Total (6 days),14686\n* as of 20 March, 2024\n",
+    "case in the singular": csv(header="date,case"),
     "repeated header": csv(ISO[:4], COUNTS[:4]) + csv(ISO[4:], COUNTS[4:]),
     "footnote marks": csv(counts=["3*", 0, "1336¹", 12500, 840, "７"]),
     "row and day numbers": csv(
@@ -162,7 +164,14 @@ def test_weekly_counts_stay_weekly(read):
     weeks = ["2023-W50", "2023-W51", "2023-W52", "2024-W01", "2024-W02", "2024-W03"]
     assert_clean(read(csv(mondays)), mondays)
     assert_clean(read(csv(weeks)), mondays)
+    assert_clean(read(csv([w.replace("W", "") for w in weeks], header="week,n")), mondays)
     assert_clean(read(csv([w.replace("-W", ",") for w in weeks], header="year,week,n")), mondays)
+
+
+def test_monthly_counts_have_no_gaps(read):
+    firsts = [f"2024-0{month}-01" for month in range(1, 7)]
+    assert_clean(read(csv([first[:7] for first in firsts])), firsts)
+    assert_clean(read(csv([f"2024,{m}" for m in range(1, 7)], header="year,month,n")), firsts)
 
 
 @pytest.mark.parametrize(
@@ -246,6 +255,8 @@ def test_faults_are_reported_and_left_as_they_are(read, content, message, counts
     ("content", "options", "message"),
     [
         ("", {}, "empty"),
+        ("date," + ",".join(ISO) + "\ncases,3,8,2,1,0,1", {}, "along a row"),
+        (csv(range(2000, 2006), header="year,cases"), {}, "dates or day numbers"),
         ("date,cases\n", {}, "no dates or numbers"),
         (csv().replace("840", "about 840"), {}, "line 6: 'about 840'"),
         (csv().replace("840", "1e999"), {}, "line 6"),

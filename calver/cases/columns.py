@@ -13,23 +13,27 @@ def times(table: pd.DataFrame, wanted: str | None, remarks: list[str]) -> tuple[
     dated = [name for name in table if _mostly(dates.is_date, table[name])]
     numbered = [name for name in table if _mostly(dates.is_day_number, table[name])]
     named = [name for name in numbered if vocabulary.says_time(name)]
+    years = [name for name in numbered if vocabulary.is_year(name)]
+    months = [name for name in numbered if vocabulary.is_month(name)]
     if wanted is not None:
         found = [_by_name(table, wanted, "date")]
-    elif dated:
-        found = dated
     else:
-        found = [name for name in named if vocabulary.says_date(name)] or named
-        found = found or [name for name in table if vocabulary.says_date(name)]
-        found = found or [
-            name for name in numbered[:1] if len(numbered) > 1 and _counts_rows(table[name])
-        ]
+        first = [name for name in numbered[:1] if name not in years + months]
+        found = (
+            dated
+            or [name for name in named if vocabulary.says_date(name)]
+            or named
+            or [name for name in table if vocabulary.says_date(name)]
+            or [name for name in first if len(numbered) > 1 and _counts_rows(table[name])]
+        )
 
-    years, months = (
-        [n for n in table if test(n)] for test in (vocabulary.is_year, vocabulary.is_month)
-    )
     days = [name for name in found if vocabulary.is_day(name)]
-    if years and months and days and not dated:
-        return _joined(table, days[0], table[years[0]] + "-" + table[months[0]] + "-"), "date"
+    if years and months and not dated and (days or not found):
+        day = table[days[0]] if days else "1"
+        cells = table[years[0]] + "-" + table[months[0]] + "-" + day
+        return _where_numbered(cells, table[years[0]]), "date"
+    if len(found) > 2 and len(table) < len(found):
+        raise ValueError("the dates seem to run along a row; transpose the table")
     if len(found) > 1:
         raise ValueError(f"the columns {found} all hold times; pass date={found[0]!r} or another")
     if found == [] and numbered == table.columns.tolist() and len(numbered) == 1:
@@ -41,13 +45,16 @@ def times(table: pd.DataFrame, wanted: str | None, remarks: list[str]) -> tuple[
             "pass date= the one that does. Dates must run down a column, with their year"
         )
     (name,) = found
-    if name in dated or name not in numbered:
-        return table[name], "date"
+    cells = table[name]
     if vocabulary.says_week(name) and not vocabulary.says_date(name):
-        if years:
-            return _joined(table, name, table[years[0]] + "-W"), "date"
-        return table[name], "week"
-    return table[name], "day"
+        weeks = cells.str.replace(r"^([12]\d{3})[-/]?(\d\d)$", r"\1-W\2", regex=True)
+        if not weeks.equals(cells):
+            return weeks, "date"
+        if name in numbered and years:
+            return _where_numbered(table[years[0]] + "-W" + cells, cells), "date"
+        if name in numbered:
+            return cells, "week"
+    return cells, "day" if name in numbered else "date"
 
 
 def counts(
@@ -67,7 +74,9 @@ def counts(
     others = table.loc[when.index[:SAMPLE]].loc[:, table.columns != time.name]
     numeric = [name for name in others if _mostly(numbers.is_number, others[name])]
     identifiers = [
-        name for name in others if vocabulary.says_identifier(name) and _identifies(others[name])
+        name
+        for name in others
+        if vocabulary.says_identifier(name) and _identifies(table.loc[when.index, name])
     ]
     found = [name for name in numeric if name not in identifiers and not _describes(name)]
     named = [name for name in found if vocabulary.says_count(name)]
@@ -100,10 +109,9 @@ def _by_name(table: pd.DataFrame, wanted: object, argument: str) -> str:
     return str(wanted) if wanted in names else alike[0]
 
 
-def _joined(table: pd.DataFrame, name: str, prefix: pd.Series) -> pd.Series:
-    return (
-        (prefix + table[name]).where(table[name].map(numbers.is_number), table[name]).rename(name)
-    )
+def _where_numbered(joined: pd.Series, cells: pd.Series) -> pd.Series:
+    """Dates joined from several columns, with footnotes left as they were."""
+    return joined.where(cells.map(numbers.is_number), cells).rename(cells.name)
 
 
 def _mostly(test: Callable[[str], bool], cells: pd.Series) -> bool:
@@ -124,6 +132,10 @@ def _counts_rows(cells: pd.Series) -> bool:
 
 
 def _identifies(cells: pd.Series) -> bool:
+    """Numbers under a bare "case" may be counts, unless they number the rows."""
+    values = pd.to_numeric(cells, errors="coerce")
+    if vocabulary.plain(str(cells.name)) == "case" and values.notna().any():
+        return _counts_rows(values.sort_values())
     return bool(cells.nunique() > 0.9 * len(cells))
 
 

@@ -71,6 +71,8 @@ def _numbered(cells: pd.Series, unit: str) -> pd.Series:
     days = cells.map(lambda c: numbers.value(c, "," if re.search(r",\d\d?$", c) else ".")).astype(
         float
     )
+    if says_date(str(cells.name)) and days.min() > 1000:
+        days //= 1  # a spreadsheet's time of day
     for line in days.index[(days % 1 != 0) | (days.abs() > 1e8)][:1]:
         raise ValueError(
             f"line {line}: {cells[line]!r} in column {cells.name!r} is not a date or a whole day "

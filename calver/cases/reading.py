@@ -1,6 +1,7 @@
 """From a file to a series of new cases."""
 
 import os
+import re
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -9,6 +10,8 @@ import pandas as pd
 
 from calver.cases import columns, dates, files, numbers, series, vocabulary
 from calver.cases.table import find_table
+
+_NOTE = re.compile(r"^\W|[^\W\d]:|^\d\)? [^\W\d]{4,}\D*$")
 
 
 class CaseFileWarning(UserWarning):
@@ -68,18 +71,17 @@ def _undated(
     table: pd.DataFrame, time: pd.Series, when: pd.Series, counted: str | None
 ) -> Iterator[str]:
     """Footnotes and totals go quietly. Cases without a date never do."""
-    lost = []
-    for line, row in table.drop(when.index).iterrows():
-        units = line < when.index[0] and any(cell.startswith(("(", "[")) for cell in row)
-        if units or any(map(vocabulary.is_total, row)) or row.tolist() == table.columns.tolist():
+    lost, headings, (first, last) = [], table.columns.tolist(), when.index[[0, -1]]
+    rest = table.drop(when.index)
+    for line, row, text in zip(rest.index, rest.to_numpy().tolist(), time[rest.index], strict=True):
+        opening = next(filter(None, row), "")
+        units = line < first and any(cell.startswith(("(", "[")) for cell in row)
+        footnote = line > last and (len(opening.split()) > 3 or _NOTE.search(opening))
+        if units or footnote or row == headings or any(map(vocabulary.is_total, {opening, text})):
             continue
-        if counted is None:
-            holds_cases = line < when.index[-1] or (row != "").sum() > max(1, len(row) / 2)
-        else:
-            holds_cases = numbers.is_number(row[counted])
-        attempted = any(map(str.isdigit, time[line])) and len(time[line].split()) < 6
-        if attempted and (holds_cases or not any(map(str.isalpha, time[line]))):
-            raise ValueError(f"line {line}: {time[line]!r} is not a date or a day; correct it")
+        holds_cases = counted is None or numbers.is_number(row[headings.index(counted)])
+        if re.search(r"\d", text) and (holds_cases or not any(map(str.isalpha, text))):
+            raise ValueError(f"line {line}: {text!r} is not a date or a day; correct it")
         if holds_cases:
             lost.append(line)
     if lost:

@@ -45,7 +45,7 @@ says_attribute = _mentions(
 is_year = _is(r"(?:epi |iso |mmwr )?year|jahr|annee|ano|anno|jaar")
 is_month = _is("month|monat|mois|mes|mese|maand")
 is_day = _is(_DAY)
-is_total = _is(r"(?:grand |sub ?)?(?:tota\w+|sum|summe|\w*gesamt)(?: cases| \d+)?|overall")
+is_total = _mentions(r"^(?:grand |sub ?)?(?:tota\w+|sum|summe|\w*gesamt|overall)")
 
 
 def says_time(heading: str) -> bool:

@@ -93,6 +93,7 @@ class _Engine(Engine):
             kernel_manager_class=_ThisInterpreter,
             coalesce_streams=True,
             startup_timeout=300,
+            extra_arguments=["--IPKernelApp.log_level=CRITICAL"],  # it logs its own shutdown
         )
         client.execute(env=settings["environment"])
 
