@@ -1,33 +1,63 @@
 """A short, generic description of each data set, for a regression to learn from."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
-_BLOCK_VALUES = 1_000_000
+_BLOCK_VALUES = 200_000
+_FINEST = 1024  # longer series are summed into at most this many bins
 
 
-def describe(data: np.ndarray, size: int) -> np.ndarray:
-    """About `size` numbers or fewer for each of a stack of data sets. Time is the last axis.
+def describe(data: np.ndarray, size: int, levels: np.ndarray | None = None) -> np.ndarray:
+    """A row of numbers for each of a stack of data sets. Missing values count as 0.
 
-    Small data sets are kept whole. Long series become running totals at evenly spaced times.
-    Each series also gives its mean, spread, extremes and roughness. Missing values count as 0.
+    Data sets of up to `size` numbers are kept whole; longer ones become about `size` running
+    totals at evenly spaced times. Each series adds its mean, spread, extremes and roughness.
+    With `levels`, it also adds the log times at which its running total reached them, and the
+    log waits in between.
     """
-    data = data.reshape(len(data), -1, data.shape[-1] if data.ndim > 1 else 1)
-    if data.shape[1] > data.shape[2] and data.shape[1] * 8 > size:
-        data = data.swapaxes(1, 2)  # a table with a row for each time or case
-    step = max(_BLOCK_VALUES // max(data[0].size, 1), 1)
-    return np.concatenate([_block(data[i : i + step], size) for i in range(0, len(data), step)])
+    return np.concatenate([_described(x, size, levels) for x in _blocks(data)])
 
 
-def _block(data: np.ndarray, size: int) -> np.ndarray:
-    x = data.astype(float)
-    if data.dtype.kind == "f":
-        x[~np.isfinite(x)] = 0
+def count_levels(data: np.ndarray, size: int) -> np.ndarray | None:
+    """Levels for `describe`, close together at first, if the data are long series of counts."""
+    sample = next(_blocks(data[:: len(data) // 2000 + 1], 2000))
+    _, series, length = sample.shape
+    if series * length <= size or series > size // 4 or np.any((sample < 0) | (sample % 1 != 0)):
+        return None
+    top = max(np.quantile(sample.sum(axis=-1), 0.99), 1)
+    each = size // (2 * series)
+    return np.unique(np.round([np.geomspace(1, top, each), np.linspace(1, top, each)]))
+
+
+def _blocks(data: np.ndarray, rows: int | None = None) -> Iterator[np.ndarray]:
+    """Floats in the shape (data sets, series, time), a few at a time."""
+    rows = rows or _BLOCK_VALUES // max(data[0].size, 1) + 1
+    for start in range(0, len(data), rows):
+        x = data[start : start + rows].astype(float)
+        x = x.reshape(len(x), -1, x.shape[-1] if x.ndim > 1 else 1)
+        if data.dtype.kind == "f":
+            x[~np.isfinite(x)] = 0
+        # Time is the last axis, unless this looks like a table with a row for each time or case.
+        yield x.swapaxes(1, 2) if x.shape[1] > max(x.shape[2], 8) else x
+
+
+def _described(x: np.ndarray, size: int, levels: np.ndarray | None) -> np.ndarray:
     n, series, length = x.shape
-    parts = [x]
-    if series * length > size:
-        points = min(max(size // series, 1), length)
-        parts = [np.add.reduceat(x, np.arange(points) * length // points, axis=-1).cumsum(axis=-1)]
-    if length > 2:
-        shape = [x.mean(-1), x.std(-1), x.min(-1), x.max(-1), np.abs(np.diff(x)).mean(-1)]
-        parts.append(np.stack(shape, axis=-1))
+    if length < 3:
+        return x.reshape(n, -1)
+    mean = x.mean(axis=-1)
+    centred = x - mean[..., None]
+    spread = np.sqrt(np.einsum("ijk,ijk->ij", centred, centred) / length)
+    if length > _FINEST:
+        x = np.add.reduceat(x, np.arange(0, length, -(-length // _FINEST)), axis=-1)
+    parts = [np.stack([mean, spread, x.min(-1), x.max(-1), np.abs(np.diff(x)).mean(-1)], axis=-1)]
+    if series * length <= size:
+        return np.concatenate([x, *parts], axis=-1).reshape(n, -1)
+    totals, points = x.cumsum(axis=-1), min(max(size // series, 1), x.shape[-1])
+    parts.append(totals[..., np.arange(1, points + 1) * x.shape[-1] // points - 1])
+    if levels is not None:
+        times = np.array([np.searchsorted(row, levels) for row in totals.reshape(n * series, -1)])
+        times = times.reshape(n, series, -1)
+        parts += [np.log1p(times), np.log1p(np.diff(times) * 300 / x.shape[-1])]
     return np.concatenate(parts, axis=-1).reshape(n, -1)

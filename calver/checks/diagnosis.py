@@ -89,11 +89,13 @@ def dependence_fault(name: str, errors: np.ndarray, claimed: np.ndarray) -> Faul
     a, b = ((errors - errors.mean(axis=0)) / np.maximum(errors.std(axis=0), 1e-9)).T
     found = np.mean(a * b)
     error = np.std(a * b - found * (a**2 + b**2) / 2 - claimed) / np.sqrt(len(a))
-    detail = (
-        f"The posteriors give them a correlation of {claimed.mean():+.2f} on average, "
-        f"but their errors correlate at {found:+.2f}."
-    )
-    return Fault(name, "wrong dependence", detail, abs(found - claimed.mean()) / max(error, 1e-9))
+    evidence = abs(found - claimed.mean()) / max(error, 1e-9)
+    detail = f"The posteriors give them a correlation of {claimed.mean():+.2f} on average, "
+    if evidence > 2:
+        detail += f"but their errors correlate at {found:+.2f}."
+    else:
+        detail += f"much like their errors' {found:+.2f}, so the fault is in the joint shape."
+    return Fault(name, "wrong dependence", detail, evidence)
 
 
 def joint_fault(name: str, ranks: np.ndarray, one_parameter: bool) -> Fault:

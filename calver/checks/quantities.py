@@ -59,6 +59,9 @@ def measure(
         ranks.append(rank((z[:, i] - rho * z[:, j]) * (z[:, j] - rho * z[:, i])))
     ranks.append(rank(np.sum((z - ((reference - centre) / unit)[..., None]) ** 2, axis=1)))
 
+    # Where a method's draws are a fixed function of the data, a sharp pooled mean would give the
+    # truth away to the regression that looks for a pattern in the ranks.
+    blur = rng.standard_normal((2, fits, d)) * np.minimum(3 / np.sqrt(effective), 1)[:, None]
     with np.errstate(invalid="ignore"):  # a user's log density may be -inf
         scores = crps(values[..., 1:], values[..., 0], effective[:, None])
     return {
@@ -66,7 +69,7 @@ def measure(
         "crps": scores,
         "mean": mean,
         "sd": sd / np.sqrt(np.where(effective > 1, 1 - 1 / effective, 1))[:, None],
-        "pooled": np.column_stack([centre, scale]),
+        "outline": np.column_stack([centre + scale * blur[0], scale * np.exp(blur[1])]),
         "z": alone[..., 0],
         "correlation": correlation,
     }

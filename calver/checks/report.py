@@ -60,7 +60,7 @@ class Report:
 
         marginal = fits["ranks"][:, :d]
         tested = np.column_stack([marginal, folded(marginal)])
-        features = np.column_stack([describe(test.data, _DATA_FEATURES)[worked], fits["pooled"]])
+        features = np.column_stack([describe(test.data, _DATA_FEATURES)[worked], fits["outline"]])
         self._sides = guess_sides(features, tested, np.random.default_rng(seed))
         ranks = np.column_stack([fits["ranks"], np.where(self._sides < 0, 1 - tested, tested)])
 

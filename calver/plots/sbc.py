@@ -66,8 +66,9 @@ def ecdf(report: "Report", quantities: str | Sequence[str], ax: Axes | None = No
     if isinstance(quantities, str):
         ax.set_title(quantities)
     else:
-        ax.margins(y=0.3)
-        ax.legend(fontsize="x-small", ncols=2, handlelength=1, columnspacing=1, loc="upper center")
+        low, high = ax.get_ylim()
+        ax.set_ylim(low, high + 0.16 * min(len(names), 4) * (high - low))  # room for the legend
+        ax.legend(fontsize="x-small", handlelength=1, labelspacing=0.1, loc="upper left")
     return ax
 
 
@@ -124,7 +125,8 @@ def scores(report: "Report", ax: Axes | None = None) -> Axes:
 
 
 def _short(name: str) -> str:
-    return name.replace(" given data", "")
+    name = name.replace(" given data", "")
+    return name if len(name) <= 32 else f"{name[:15]}…{name[-16:]}"
 
 
 def _require_fits(report: "Report") -> None:
