@@ -50,10 +50,10 @@ def measure(
 
     ranks = [rank(values[:, j]) for j in range(values.shape[1])]
     mean, sd = draws.mean(axis=-1), draws.std(axis=-1)
-    alone = (values[:, :d] - mean[..., None]) / np.where(sd > 0, sd, np.inf)[..., None]
+    alone = (draws - mean[..., None]) / np.where(sd > 0, sd, np.inf)[..., None]
     correlation = np.empty((fits, len(pairs(d))))
     for k, (i, j) in enumerate(pairs(d)):
-        correlation[:, k] = np.mean(alone[:, i, 1:] * alone[:, j, 1:], axis=-1)
+        correlation[:, k] = np.mean(alone[:, i] * alone[:, j], axis=-1)
         rho = np.sum(weights[:, 0] * z[:, i] * z[:, j], axis=-1, keepdims=True)
         # The normal score function for the correlation: keenest on a small error in it.
         ranks.append(rank((z[:, i] - rho * z[:, j]) * (z[:, j] - rho * z[:, i])))
@@ -70,6 +70,5 @@ def measure(
         "mean": mean,
         "sd": sd / np.sqrt(np.where(effective > 1, 1 - 1 / effective, 1))[:, None],
         "outline": np.column_stack([centre + scale * blur[0], scale * np.exp(blur[1])]),
-        "z": alone[..., 0],
         "correlation": correlation,
     }

@@ -102,6 +102,8 @@ class Report:
         ranks = {name: self.ranks[name].to_numpy() for name in self.ranks}
         rest = iter(self.table.index[len(self._plain) :])
         together, _, given = [next(rest) for _ in pairs(d)], next(rest), list(rest)
+        error = self.mean - self.truth
+        errors = ((error - error.mean()) / self.sd.where(self.sd > 0, np.inf)).to_numpy()
         named: list[Fault] = []
         hints: list[Fault] = []
 
@@ -113,8 +115,8 @@ class Report:
             hints += clear
         for k, (name, pair) in enumerate(zip(together, pairs(d), strict=True)):
             if name in rejected:
-                errors, claimed = self._fits["z"][:, pair], self._fits["correlation"][:, k]
-                fault = diagnosis.dependence_fault(name, errors, claimed)
+                claimed = self._fits["correlation"][:, k]
+                fault = diagnosis.dependence_fault(name, errors[:, pair], claimed)
                 (named if fault.evidence > CLEAR else hints).append(fault)
         for j, name in enumerate(self.names):
             found = [
