@@ -168,6 +168,10 @@ def test_weekly_counts_stay_weekly(read):
     assert_clean(read(csv([w.replace("-W", ",") for w in weeks], header="year,week,n")), mondays)
 
 
+def test_a_short_year_that_cannot_be_a_day_comes_first(read):
+    assert read("date,cases\n78-01-22,8\n78-01-23,3").index[0] == pd.Timestamp("1978-01-22")
+
+
 def test_monthly_counts_have_no_gaps(read):
     firsts = [f"2024-0{month}-01" for month in range(1, 7)]
     assert_clean(read(csv([first[:7] for first in firsts])), firsts)
@@ -266,6 +270,7 @@ def test_faults_are_reported_and_left_as_they_are(read, content, message, counts
         (csv().replace("2024-03-15", "2024-0315"), {}, "line 7"),
         (csv().replace(",0", ',"0'), {}, "line 3 .* quotation mark"),
         (csv(DAYS.strftime("%d/%m/%Y")), {"dayfirst": False}, "line 5: .* dayfirst=False"),
+        (csv(DAYS.strftime("%d/%m/%y")), {"dayfirst": False}, "line 5: .* dayfirst=False"),
         (csv(DAYS.strftime("%d %b")), {}, "with their year"),
         (csv([50, 51, 52, 1, 2, 3], header="week,cases"), {}, "new year"),
         (csv(counts=[3, 9, 30, 29, 41, 50]), {}, "hardly ever falls"),

@@ -1,6 +1,7 @@
 """Dates in any common spelling, and day numbers."""
 
 import datetime
+import math
 import re
 from contextlib import suppress
 from functools import lru_cache
@@ -44,6 +45,7 @@ _TIME = re.compile(
     r"(?:T|,? )\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[AP]M)? ?(?:Z|UTC|GMT)?(?:[+-][\d:]+)?$", re.I
 )
 _LABELLED = re.compile(r"(?:day|week|tag|d|w|t) ?(-?\d+)", re.I)
+_SPREADSHEET_ZERO = datetime.date(1899, 12, 30)
 Parts = tuple[int, int, int]
 
 
@@ -68,9 +70,8 @@ def read(cells: pd.Series, unit: str, dayfirst: bool | None) -> pd.Series:
 
 def _numbered(cells: pd.Series, unit: str) -> pd.Series:
     cells = cells[cells.map(is_day_number).astype(bool)].str.replace(_LABELLED, r"\1", regex=True)
-    days = cells.map(lambda c: numbers.value(c, "," if re.search(r",\d\d?$", c) else ".")).astype(
-        float
-    )
+    days = cells.map(lambda cell: numbers.value(cell, "," if "," in cell[-3:] else "."))
+    days = days.astype(float)
     if says_date(str(cells.name)) and days.min() > 1000:
         days //= 1  # a spreadsheet's time of day
     for line in days.index[(days % 1 != 0) | (days.abs() > 1e8)][:1]:
@@ -80,14 +81,9 @@ def _numbered(cells: pd.Series, unit: str) -> pd.Series:
         )
     days = days.astype("int64")
     if unit == "day" and days.between(10_000_101, 29_991_231).all():
-        return _calendar(
-            days.astype(str).str.replace(r"(....)(..)", r"\1-\2-", n=1, regex=True), None
-        )
-    # Spreadsheets count days from the end of 1899.
+        return _calendar(days.map(lambda n: f"{n // 10_000}-{n // 100 % 100}-{n % 100}"), None)
     if unit == "day" and days.between(1000 if says_date(str(cells.name)) else 20_000, 80_000).all():
-        return _calendar(
-            (pd.Timestamp("1899-12-30") + pd.to_timedelta(days, "D")).astype(str), None
-        )
+        return _calendar(days.map(lambda n: str(_SPREADSHEET_ZERO + datetime.timedelta(n))), None)
     if unit == "week" and days.diff().abs().isin((51, 52)).any() and days.is_unique:
         raise ValueError("the week numbers run over a new year; add a column called year")
     return days.rename(unit)
@@ -101,14 +97,10 @@ def _calendar(cells: pd.Series, dayfirst: bool | None) -> pd.Series:
         order: {cell: _date(known or order, found) for cell, (known, found) in parts.items()}
         for order in (*orders, "ymd")
     }
-    valid = {order: found for order, found in readings.items() if all(found.values())}
     # 24-01-31 has the year first if that brings the dates ten times closer together.
-    spans = {order: max(d.values()) - min(d.values()) for order, d in valid.items() if d}
-    if "ymd" in spans and any(10 * spans["ymd"] >= spans[o] for o in orders if o in spans):
-        del valid["ymd"]
-    elif "ymd" in spans:
-        valid = {"ymd": valid["ymd"]}
-
+    if not dayfirst and all(10 * _span(readings["ymd"]) < _span(readings[o]) for o in orders):
+        orders = ("ymd",)
+    valid = {order: readings[order] for order in orders if all(readings[order].values())}
     if not valid:
         order = min(orders, key=lambda o: list(readings[o].values()).count(None))
         line = cells.map(readings[order]).isna().idxmax()
@@ -123,6 +115,11 @@ def _calendar(cells: pd.Series, dayfirst: bool | None) -> pd.Series:
             f"{chosen[cell]} or dayfirst=False if it is {others[0][cell]}"
         )
     return pd.to_datetime(cells.map({c: str(d) for c, d in chosen.items()})).rename("date")
+
+
+def _span(reading: dict[str, Any]) -> float:
+    days = [date.toordinal() for date in reading.values() if date]
+    return max(days) - min(days) if days else math.inf
 
 
 def _dotted_and_regular(day_first: dict[str, datetime.date]) -> bool:

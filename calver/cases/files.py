@@ -159,10 +159,8 @@ def _worksheets(content: bytes) -> dict[str, Rows]:
     import openpyxl
 
     try:
-        if (
-            sum(i.file_size for i in zipfile.ZipFile(io.BytesIO(content)).infolist())
-            > MAX_UNPACKED_BYTES
-        ):
+        members = zipfile.ZipFile(io.BytesIO(content)).infolist()
+        if sum(member.file_size for member in members) > MAX_UNPACKED_BYTES:
             raise _too_large(f"{MAX_UNPACKED_BYTES // 10**6} MB unpacked")
         sheets = {}
         with warnings.catch_warnings():
