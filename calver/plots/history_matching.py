@@ -103,6 +103,7 @@ def depth(
         ax.stairs(prior_mass, edges, fill=True, color=style.BAND, label="prior")
         share = np.histogram(draws[:, j], edges)[0] / len(draws)
         ax.stairs(share, edges, color=style.BLUE, lw=1.5, label="not ruled out")
+        ax.set_ylim(0, 1.6 * max(share.max(), prior_mass.max()))  # a spiky posterior is cut off
         if posterior is not None:
             share = np.histogram(posterior.draws[:, j], edges, weights=posterior.weights)[0]
             ax.stairs(share, edges, color=style.ORANGE, lw=1.5, label="posterior")
