@@ -63,8 +63,8 @@ TASKS = {
 }
 SAMPLERS = {
     "smc": calver.SMCABC,
-    "smc_unadjusted": partial(calver.SMCABC, adjust=False),
     "smc_union": partial(calver.SMCABC, distance="union"),
+    "smc_unadjusted": partial(calver.SMCABC, adjust=False),
     "rejection": partial(calver.RejectionABC, keep=0.001),
     "rejection_adjusted": partial(calver.RejectionABC, adjust=True),
     "mcmc": calver.MCMCABC,

@@ -5,6 +5,7 @@ from scipy import stats
 from scipy.special import ndtri
 
 import calver
+from calver.methods.abc_kernels import Mixture
 
 PRIOR = {"x": stats.gamma(2, scale=0.5)}  # falls steeply where the data point
 OBSERVED, NOISE = np.array([2.5]), 0.8
@@ -43,3 +44,19 @@ def exact_cdf(tolerance=0.0, noise=NOISE):
 
 def cdf_gap(posterior, exact):
     return np.abs(posterior.cdf(GRID[:, None])[:, 0] - exact).max()
+
+
+def redraw_only_the_step(monkeypatch):
+    """A planted fault: a proposal that leaves the prior keeps its model and its parent."""
+
+    def draw_inside(mixture, tries, low, high, rng):
+        parents = rng.choice(len(mixture.weights), tries, p=mixture.weights)
+        points = np.full((tries, len(low)), np.nan)
+        while (out := ~((points > low) & (points < high)).all(axis=1)).any():
+            z = rng.normal(size=(out.sum(), len(low), 1))
+            points[out] = (
+                mixture.centres[parents[out]] + (mixture.factors[parents[out]] @ z)[..., 0]
+            )
+        return points
+
+    monkeypatch.setattr(Mixture, "draw_inside", draw_inside)

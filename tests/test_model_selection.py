@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from sampler_problems import Noisy
+from sampler_problems import Noisy, redraw_only_the_step
 from scipy import stats
 
 import calver
@@ -61,14 +61,20 @@ def test_a_kernel_without_its_constant_is_caught(monkeypatch):
     assert abs(select(1.5, (1, 1)).probabilities["narrow"] - exact(1.5, 1, 0.1)[0]) > 0.12
 
 
-def test_a_bounded_prior_does_not_lose_evidence():
+def test_a_bounded_prior_does_not_change_the_evidence(monkeypatch):
     """Most proposals of the first model miss its prior; that must not count for or against it."""
     models = {
         "box": (Summed(0.5), dict.fromkeys("abcd", stats.uniform(0, 1e-3))),
         "free": (Summed(0.5), {"a": stats.norm(0, 1e-3)}),
     }
-    found = calver.select_model(models, [0.3], seed=1, budget=60_000, tolerance=0.1)
-    assert found.probabilities["box"] == pytest.approx(0.5, abs=0.06)
+
+    def box():
+        found = calver.select_model(models, [0.3], seed=1, budget=60_000, tolerance=0.1)
+        return found.probabilities["box"]
+
+    assert box() == pytest.approx(0.5, abs=0.06)
+    redraw_only_the_step(monkeypatch)
+    assert box() > 0.62
 
 
 def test_a_model_that_can_never_match_has_probability_zero():

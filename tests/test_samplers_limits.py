@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from matplotlib import pyplot as plt
-from sampler_problems import ABC, OBSERVED, PRIOR, SAMPLERS, Noisy
+from sampler_problems import ABC, OBSERVED, PRIOR, SAMPLERS, Noisy, redraw_only_the_step
 from scipy import stats
 
 import calver
@@ -141,12 +141,18 @@ def test_the_simulator_is_never_called_outside_the_prior(sampler):
     assert sampler(fussy, UNIT, 3000)([0.01], 1).quantile(0.5) < 0.04
 
 
-def test_both_parent_and_step_are_redrawn_at_a_bound():
-    """Redrawing the step alone would put too much weight near the bound."""
-    fit = calver.SMCABC(Noisy(100.0), UNIT, 10**5, particles=4000, schedule=[400, 300, 200])
-    assert np.mean(np.abs(fit([0.0], 1).sample(10**5, 1) - 0.5) > 0.4) == pytest.approx(
-        0.2, abs=0.025
-    )
+def test_both_parent_and_step_are_redrawn_at_a_bound(monkeypatch):
+    def mean():
+        prior = {"x": stats.expon()}  # the data say nothing, so this is the posterior too
+        fit = calver.SMCABC(
+            Noisy(1e4), prior, 10**5, particles=4000, schedule=[4e4, 3e4], kernel="gaussian"
+        )
+        posterior = fit([0.0], 1)
+        return posterior.weights @ posterior.draws[:, 0]
+
+    assert mean() == pytest.approx(1, abs=0.04)
+    redraw_only_the_step(monkeypatch)
+    assert mean() < 0.96
 
 
 def test_a_region_that_no_proposal_can_enter_stops_the_run():

@@ -48,4 +48,4 @@ def soften(found: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 def matches(found: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
     """Which runs meet every tolerance. A failed run has NaN distances, and meets none."""
-    return (found <= tolerance).all(axis=-1)
+    return np.asarray((found <= tolerance).all(axis=-1))

@@ -98,8 +98,8 @@ class Plan:
             mixtures.append(mixture)
         # Unlikely models keep a share of the proposals, so that bad luck cannot end one.
         count = len(mixtures)
-        chances = np.bincount(last.particles.model, weights, count)
-        chances += np.where([mixture is None for mixture in mixtures], 0.2, 1.0) / count
+        kept_share = np.where([mixture is None for mixture in mixtures], 0.2, 1.0) / count
+        chances = np.bincount(last.particles.model, weights, count) + kept_share
         return Proposal(runner.spaces, chances / chances.sum(), mixtures)
 
     def _collect(

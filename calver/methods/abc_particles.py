@@ -162,12 +162,11 @@ def collect(
         # Aim a little short of the runs still needed, so that few are wasted.
         needed = (wanted - accepted) * (tried + 1) / (accepted + 1)
         size = min(max(int(0.9 * needed), wanted - accepted, 16), 3 * tried or wanted)
-        batch = _simulate(
-            runner, *proposal.draw(min(size, largest, affordable), runner.rng), replicates
-        )
+        models, points = proposal.draw(min(size, largest, affordable), runner.rng)
+        batch = _simulate(runner, models, points, replicates)
         tried += len(batch)
         accepted += int(matches(batch.distances, tolerance).any(axis=1).sum())
-        batch = batch[matches(batch.distances, loosest).any(axis=1)]
+        batch = batch[np.flatnonzero(matches(batch.distances, loosest).any(axis=1))]
         best = batch if best is None else best + batch
         if len(best) > wanted:
             # A stable sort leaves ties in the order of drawing, which is random.
@@ -199,7 +198,6 @@ def _excess(particles: Particles, tolerance: np.ndarray, loosest: np.ndarray) ->
     """How far each run lies along the way from `tolerance` to `loosest`; inf if beyond it."""
     with np.errstate(invalid="ignore"):
         way = loosest - tolerance
-    excess = np.fmax(particles.distances - tolerance, 0) / np.where(
-        (way > 0) & (way < np.inf), way, 1
-    )
+    unit = np.where((way > 0) & (way < np.inf), way, 1)
+    excess = np.fmax(particles.distances - tolerance, 0) / unit
     return np.where(matches(particles.distances, loosest), excess.max(axis=-1), np.inf)

@@ -71,7 +71,7 @@ def select_model(
 
     shares = np.array([np.bincount(g.particles.model, g.weights(), len(names)) for g in history])
     last, posteriors = history[-1], {}
-    for model in np.flatnonzero(shares[-1]):
+    for model in np.flatnonzero(shares[-1]).tolist():
         adjust = first._adjusts(runner, last, model)
         posteriors[names[model]] = Posterior(
             runner.spaces[model].prior,

@@ -36,7 +36,7 @@ def history(results: Any) -> np.ndarray:
         if key == "tolerance" and all((values > 0).all() for values in columns[key]):
             ax.set_yscale("log")
         else:
-            ax.set_ylim(bottom=0)
+            ax.set_ylim(0, 1.05 * ax.get_ylim()[1])
     if isinstance(results, Mapping):
         axes[0].figure.legend(
             *axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=len(named)
@@ -65,7 +65,7 @@ def generations(posterior: Posterior, truth: Any = None) -> np.ndarray:
 
 def traces(posteriors: Mapping[str, Posterior], steps: int = 500) -> np.ndarray:
     """The first parameter along the first two chains of each posterior."""
-    axes = style.panels(len(posteriors), columns=3, size=(3.4, 2.4))
+    axes = style.panels(len(posteriors), size=(2.6, 2.6))
     for ax, (label, posterior) in zip(axes, posteriors.items(), strict=True):
         if posterior.chains is None:
             raise ValueError(f"{label!r} holds no Markov chains; pass results of MCMCABC")
