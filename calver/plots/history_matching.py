@@ -9,7 +9,7 @@ import seaborn as sns
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from calver.methods.history_matching import HistoryMatch
+from calver.methods.history_result import HistoryMatch
 from calver.plots import style
 from calver.posterior import Posterior
 from calver.prior import from_unit
