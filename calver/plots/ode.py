@@ -16,7 +16,7 @@ def outbreaks(scenarios: Mapping[str, pd.Series]) -> np.ndarray:
     axes = style.panels(len(scenarios), columns=3, size=(3.2, 1.9))
     for ax, (title, runs) in zip(axes, scenarios.items(), strict=True):
         table = pd.DataFrame(list(runs)).T.rename(lambda day: day + 1)
-        ax.plot(table, color=style.GREY, lw=0.4, alpha=0.6)
+        ax.plot(table, color=style.GREY, lw=0.4, alpha=0.8)
         ax.plot(table.fillna(0).mean(axis=1), color=style.TRUTH, lw=1)
         ax.set(title=title, xlabel="day", ylabel="new cases")
     return axes
@@ -27,7 +27,7 @@ def fitted_curves(
 ) -> Axes:
     """The counts, with each method's median curve and band, from curves of shape (draws, days)."""
     ax, days = style.panels(1, size=(7, 3.2))[0], np.arange(1, len(counts) + 1)
-    for (label, draws), colour in zip(curves.items(), style.PALETTE, strict=False):
+    for (label, draws), colour in zip(sorted(curves.items()), style.PALETTE, strict=False):
         low, middle, high = np.quantile(draws, [0.5 - level / 2, 0.5, 0.5 + level / 2], axis=0)
         ax.fill_between(days, low, high, color=colour, alpha=0.25, lw=0)
         ax.plot(days, middle, color=colour, label=f"{label}, {level:.0%} band")
@@ -41,8 +41,12 @@ def pairs(draws: pd.DataFrame, title: str) -> np.ndarray:
     """A column for each scenario: a histogram of each quantity, then each pair's scatter."""
     groups, couples = draws.groupby("scenario"), list(combinations(draws.columns, 2))
     shape = len(draws.columns) + len(couples), len(groups)
-    figure, axes = plt.subplots(
-        *shape, figsize=(1.45 * shape[1], 1.2 * shape[0]), squeeze=False, layout="constrained"
+    # Fixed margins, since a constrained layout of this many panels takes seconds.
+    figure = plt.figure(figsize=(1.3 * shape[1], 1.2 * shape[0]), layout="constrained")
+    figure.set_layout_engine("none")  # unlike layout="none", this outlasts a savefig
+    margins = {"left": 0.06, "right": 0.99, "bottom": 0.06, "top": 0.91}
+    axes = figure.subplots(
+        *shape, squeeze=False, gridspec_kw=margins | {"hspace": 0.85, "wspace": 0.5}
     )
     for column, (scenario, values) in zip(axes.T, groups, strict=True):
         for ax, name in zip(column, values.columns, strict=False):
@@ -56,7 +60,7 @@ def pairs(draws: pd.DataFrame, title: str) -> np.ndarray:
     for ax in axes.flat:
         ax.locator_params(nbins=2)
         ax.tick_params(labelsize=7, pad=1, length=2)
-        ax.xaxis.label.set_size(8)
+        ax.set_xlabel(ax.get_xlabel(), size=8, labelpad=1)
     figure.suptitle(title)
     return axes
 
@@ -69,7 +73,7 @@ def intervals(
     Both tables are indexed by quantity, method and scenario, with a column for each level.
     """
     axes = style.panels(len(truths), size=(2.6, 5.2))
-    methods, scenarios = here.index.unique("method"), here.index.unique("scenario")
+    methods, scenarios = sorted(here.index.unique("method")), here.index.unique("scenario")
     rows = np.arange(len(scenarios))
     for ax, (quantity, truth) in zip(axes, truths.items(), strict=True):
         for k, (method, colour) in enumerate(zip(methods, style.PALETTE, strict=False)):
