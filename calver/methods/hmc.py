@@ -63,6 +63,7 @@ class HMCFit:
                 f"the count on day {day + 1} is {counts[day]:g}; the likelihood needs whole "
                 "numbers of cases, not rates or averages"
             )
+        arviz_bridge.quiet_import("nutpie")  # slow the first time, so before the bar starts
         density, mode = self._prepare(counts)
         with progress("NUTS", self.chains * (self.warmup + self.draws), "draw") as bar:
             z, divergent, gradients = self._sample(density, mode, as_integer(rng), bar.update)
