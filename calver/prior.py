@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from calver import distributions
 from calver.seeds import Seed, generator
 
 Prior = dict[str, Any]
@@ -77,7 +78,7 @@ def describe(prior: Prior) -> list[dict[str, Any]]:
         }
         if hasattr(family, "xk"):
             entry |= {"family": "table", "values": [family.xk.tolist(), family.pk.tolist()]}
-        elif type(getattr(stats, family.name, None)) is not type(family):
+        elif type(_family(family.name)) is not type(family):
             raise ValueError(
                 f"prior[{name!r}] cannot be stored: use a distribution that scipy.stats names"
             )
@@ -91,8 +92,12 @@ def rebuild(described: list[dict[str, Any]]) -> Prior:
         if entry["family"] == "table":
             family = stats.rv_discrete(values=tuple(entry["values"]))
         else:
-            family = getattr(stats, entry["family"], None)
+            family = _family(entry["family"])
         if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
             raise ValueError(f"scipy.stats has no distribution {entry['family']!r}")
         prior[entry["name"]] = family(*entry["args"], **entry["kwds"])
     return prior
+
+
+def _family(name: str) -> Any:
+    return getattr(stats, name, None) or getattr(distributions, name, None)

@@ -51,6 +51,12 @@ def test_what_is_saved_comes_back(tmp_path):
     assert np.array_equal(loaded.sample(9, 1), posterior.sample(9, 1))
 
 
+def test_the_ode_models_prior_can_be_saved(tmp_path):
+    prior = calver.SVEIR(100).prior
+    Simulations(prior, [[1, 0.5]], [3]).save(tmp_path / "runs")
+    assert Simulations.load(tmp_path / "runs").prior["beta"].ppf(0.3) == prior["beta"].ppf(0.3)
+
+
 def crafted(path, header, member=b""):
     with zipfile.ZipFile(path, "w") as archive:
         archive.writestr(

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special, stats
+from scipy import stats
 
+from calver.distributions import bounded_lognormal
 from calver.models.ode_solver import MAX_RATE, NO_LATENCY, solve, solve_many
 from calver.prior import Prior
 from calver.validate import fits_in_memory, number, whole_number
@@ -34,8 +34,10 @@ class SVEIR:
         self.efficacy = number("efficacy (a share)", efficacy, 0, 1)
         self.latent_days = number("latent_days", latent_days, 0.1, 1000)
         self.infectious = number("infectious", infectious, 1e-6, population - 1)
-        lognormal = _BoundedLognormal(name="bounded_lognormal")
-        self.prior: Prior = {"beta": lognormal(0.125, 2.5), "gamma": lognormal(0.1, 1.0)}
+        self.prior: Prior = {
+            "beta": bounded_lognormal(0.125, 2.5),
+            "gamma": bounded_lognormal(0.1, 1.0),
+        }
 
     @property
     def largest_total(self) -> float:
@@ -123,24 +125,3 @@ def _rates(name: str, value: ArrayLike) -> np.ndarray:
     if (bad := ~((rates >= 0) & (rates <= MAX_RATE))).any():
         raise ValueError(f"{name} must be between 0 and {MAX_RATE:g} a day, not {rates[bad][0]}")
     return rates.astype(float)
-
-
-class _BoundedLognormal(stats.rv_continuous):
-    """Lognormal(0, 1) cut to [low, high]."""
-
-    def _get_support(self, low: Any, high: Any) -> tuple[Any, Any]:
-        return low, high
-
-    def _pdf(self, x: Any, low: Any, high: Any) -> Any:
-        return stats.lognorm.pdf(x, 1) / (_below(high) - _below(low))
-
-    def _cdf(self, x: Any, low: Any, high: Any) -> Any:
-        return (_below(x) - _below(low)) / (_below(high) - _below(low))
-
-    def _ppf(self, q: Any, low: Any, high: Any) -> Any:
-        level = _below(low) + q * (_below(high) - _below(low))
-        return np.clip(np.exp(special.ndtri(level)), low, high)
-
-
-def _below(x: Any) -> Any:
-    return special.ndtr(np.log(x))
