@@ -168,6 +168,13 @@ def test_a_failure_keeps_the_earlier_result_and_spares_the_other_notebooks(capsy
     assert "failed/a-one-paper.html" in Path("results/index.html").read_text("utf-8")
 
 
+def test_text_is_joined_but_stays_in_order_with_figures():
+    write_notebook("a.ipynb", "print(1, flush=True)\nprint(2)\ndisplay('figure')\nprint(3)")
+    assert main(["run", "a", "--case", "one"]) == 0
+    outputs = nbformat.read("results/a/one/paper/a.ipynb", 4).cells[2].outputs
+    assert [output.get("text") for output in outputs] == ["1\n2\n", None, "3\n"]
+
+
 def test_a_kernel_that_dies_is_reported(capsys):
     write_notebook("a.ipynb", "import os\nos._exit(1)")
     assert main(["run", "a", "--case", "one"]) == 1

@@ -81,6 +81,11 @@ class _Client(PapermillNotebookClient):
             content["text"] = _BAR.sub("", content["text"])
             if not content["text"].strip():
                 return None
+        # Join text that came in pieces. nbclient's own option would also move it above figures.
+        continues = outs and outs[-1].get("name") == content.get("name")
+        if msg["msg_type"] == "stream" and continues and not self.clear_before_next_output:
+            outs[-1].text += content["text"]
+            return None
         return super().output(outs, msg, *rest)
 
 
@@ -91,7 +96,6 @@ class _Engine(Engine):
             nb_man,
             kernel_name=kernel_name,
             kernel_manager_class=_ThisInterpreter,
-            coalesce_streams=True,
             startup_timeout=300,
             extra_arguments=["--IPKernelApp.log_level=CRITICAL"],  # it logs its own shutdown
         )
