@@ -143,6 +143,14 @@ def test_a_right_posterior_passes_in_any_form(normal, fit):
     assert sbc(fit, normal, seed=1, alpha=STRICT).passed
 
 
+def test_weighted_draws_from_a_wide_proposal_keep_their_tails(normal):
+    def fit(y, seed):
+        z = 3 * np.random.default_rng(seed).normal(size=40)
+        return Posterior("m", y / 2 + SD * z, weights=np.exp(z**2 / 18 - z**2 / 2))
+
+    assert sbc(fit, normal, seed=1, alpha=STRICT).passed
+
+
 def test_forgotten_weights_fail(normal):
     assert not sbc(lambda y, seed: weighted(y, seed).draws, normal, seed=1).passed
 

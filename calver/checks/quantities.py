@@ -19,25 +19,30 @@ def pairs(d: int) -> list[tuple[int, int]]:
     return list(combinations(range(d), 2) if d <= _ALL_PAIRS_UP_TO else pairwise(range(d)))
 
 
-def fractional_rank(values: np.ndarray, effective: np.ndarray, jitter: np.ndarray) -> np.ndarray:
+def fractional_rank(values: np.ndarray, outweighed: np.ndarray, jitter: np.ndarray) -> np.ndarray:
     """The rank of values[..., 0] among the rest; uniform `jitter` spreads it over its ties."""
-    truth, draws, own = values[..., :1], values[..., 1:], 1 / effective
+    truth, draws, own = values[..., :1], values[..., 1:], 1 / outweighed
     below, tied = (draws < truth).mean(axis=-1), (draws == truth).mean(axis=-1)
     return (below + jitter * (tied + own)) / (1 + own)
 
 
 def measure(
-    values: np.ndarray, effective: np.ndarray, reference: np.ndarray, rng: np.random.Generator
+    values: np.ndarray,
+    effective: np.ndarray,
+    outweighed: np.ndarray,
+    reference: np.ndarray,
+    rng: np.random.Generator,
 ) -> Arrays:
     """Everything that the report needs from a stack of fits.
 
     `values` has shape (fits, parameters and user's quantities, 1 + L), with the truth first.
+    `effective` and `outweighed` are as in `thinning.Sample`.
     `reference`, of shape (fits, parameters), holds TARP's reference points.
     """
     fits, d = reference.shape
     draws = values[:, :d, 1:]
     weights = np.ones((fits, 1, values.shape[-1]))
-    weights[:, 0, 0] = draws.shape[-1] / effective
+    weights[:, 0, 0] = draws.shape[-1] / outweighed
     weights /= weights.sum(axis=-1, keepdims=True)
     centre = np.sum(weights * values[:, :d], axis=-1)
     z = values[:, :d] - centre[..., None]
@@ -46,7 +51,7 @@ def measure(
     z /= unit[..., None]
 
     def rank(quantity: np.ndarray) -> np.ndarray:
-        return fractional_rank(quantity, effective, rng.random(len(quantity)))
+        return fractional_rank(quantity, outweighed, rng.random(len(quantity)))
 
     ranks = [rank(values[:, j]) for j in range(values.shape[1])]
     mean, sd = draws.mean(axis=-1), draws.std(axis=-1)

@@ -124,8 +124,9 @@ def _fit_chunk(
     chunk: _Chunk,
 ) -> Arrays:
     size, rng = len(chunk.theta), np.random.default_rng(chunk.seeds)
-    found = {key: np.full(size, np.nan) for key in ("seconds", "simulations", "effective")}
+    found = {key: np.full(size, np.nan) for key in ("seconds", "simulations")}
     found |= {key: np.zeros(size, bool) for key in ("stuck", "short")}
+    sizes = np.full((size, 2), np.nan)
     errors, values, by_length = [""] * size, {}, defaultdict(list)
     # On a pool's thread the process's clock would count the other threads' fits too.
     alone = threading.current_thread() is threading.main_thread()
@@ -142,7 +143,8 @@ def _fit_chunk(
         if (posterior := _read(result, names)) is None:
             errors[i] = errors[i] or "no draws, or NaN or infinite ones"
             continue
-        draws, found["effective"][i], found["short"][i] = thinned(posterior, discrete, rng)
+        draws, effective, outweighed, short = thinned(posterior, truth, discrete, rng)
+        sizes[i], found["short"][i] = (effective, outweighed), short
         found["stuck"][i] = is_stuck(posterior, discrete)
         if posterior.simulations_used is not None:
             found["simulations"][i] = posterior.simulations_used
@@ -151,15 +153,14 @@ def _fit_chunk(
 
     # Measuring no fits gives each result's shape, even if every fit of this chunk failed.
     nothing = np.empty((0, len(names) + len(quantities), 3))
-    for key, empty in measure(nothing, np.empty(0), chunk.reference[:0], rng).items():
+    for key, empty in measure(nothing, np.empty(0), np.empty(0), chunk.reference[:0], rng).items():
         found[key] = np.full((size, empty.shape[1]), np.nan)
     for rows in by_length.values():
         stack = np.array([values[i] for i in rows])
-        for key, rest in measure(
-            stack, found["effective"][rows], chunk.reference[rows], rng
-        ).items():
-            found[key][rows] = rest
-    return found | {"error": np.array(errors)}
+        measured = measure(stack, sizes[rows, 0], sizes[rows, 1], chunk.reference[rows], rng)
+        for key, columns in measured.items():
+            found[key][rows] = columns
+    return found | {"error": np.array(errors), "effective": sizes[:, 0]}
 
 
 def _read(result: Any, names: list[str]) -> Posterior | None:

@@ -10,15 +10,19 @@ from calver.smooth_posterior import SmoothPosterior
 MOST_DRAWS = 999
 # Thinning further would hide a chain that barely moves: any one draw near the median ranks well.
 FEWEST_DRAWS = 10
+_NEAR_DRAWS = 4
 
 
 class Sample(NamedTuple):
     draws: np.ndarray  # (L, d)
     effective: float  # how many independent draws they stand for
+    outweighed: float  # their weight over the truth's, were it one more draw
     short: bool = False  # a chain that could not be thinned enough
 
 
-def thinned(posterior: Posterior, discrete: np.ndarray, rng: np.random.Generator) -> Sample:
+def thinned(
+    posterior: Posterior, truth: np.ndarray, discrete: np.ndarray, rng: np.random.Generator
+) -> Sample:
     """Chains are thinned, weighted draws resampled and smooth posteriors sampled."""
     draws, weights, total = posterior.draws, posterior.weights, len(posterior.draws)
     if posterior.chains is None:
@@ -29,16 +33,16 @@ def thinned(posterior: Posterior, discrete: np.ndarray, rng: np.random.Generator
             or (weighted and _in_order(draws))
             or (discrete.all() and len(np.unique(draws, axis=0)) == total)
         ):
-            return Sample(posterior.sample(MOST_DRAWS, rng), MOST_DRAWS)
+            return Sample(posterior.sample(MOST_DRAWS, rng), MOST_DRAWS, MOST_DRAWS)
         if weighted:
-            repeats = weights @ weights
-            effective = 1 / (repeats + (1 - repeats) / MOST_DRAWS)
-            return Sample(posterior.sample(MOST_DRAWS, rng), effective)
+            shares = np.array([weights @ weights, _weight_at(truth, draws, weights)])
+            effective, outweighed = 1 / (shares + (1 - shares) / MOST_DRAWS)
+            return Sample(posterior.sample(MOST_DRAWS, rng), effective, outweighed)
     independent = total if posterior.chains is None else _independent_draws(posterior)
     kept = min(max(independent, FEWEST_DRAWS), MOST_DRAWS, total)
     if kept < total:
         draws = draws[total - 1 - np.arange(kept) * total // kept]
-    return Sample(draws, kept, short=independent < kept)
+    return Sample(draws, kept, kept, short=independent < kept)
 
 
 def is_stuck(posterior: Posterior, discrete: np.ndarray) -> bool:
@@ -49,6 +53,18 @@ def is_stuck(posterior: Posterior, discrete: np.ndarray) -> bool:
     if chains is None or chains.shape[1] < FEWEST_DRAWS:
         chains = posterior.draws[None, posterior.weights > 0]
     return bool(np.any((chains == chains[:, :1]).all(axis=1) & ~discrete))
+
+
+def _weight_at(truth: np.ndarray, draws: np.ndarray, weights: np.ndarray) -> float:
+    """The weight that the truth would have had, judged from the draws nearest to it.
+
+    With its real importance weight, the truth's weighted rank would be exactly uniform.
+    """
+    draws, weights = draws[weights > 0], weights[weights > 0]
+    sd = draws.std(axis=0)
+    distances = np.sum(((draws - truth) / np.where(sd > 0, sd, 1)) ** 2, axis=1)
+    near = weights[distances <= np.sort(distances)[:_NEAR_DRAWS][-1]]
+    return float(near @ near / near.sum())
 
 
 def _independent_draws(posterior: Posterior) -> int:
