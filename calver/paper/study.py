@@ -72,9 +72,9 @@ class Study:
 
     @property
     def example(self) -> tuple[np.ndarray, np.ndarray]:
-        """The data and truth of the first test set in which 50 to 95% of agents are infected."""
-        share = self.test.data.sum(axis=2).mean(axis=1) / self.model.support[1]
-        first = np.argmax((share >= 0.5) & (share <= 0.95))
+        """The data and truth of the first test set that infects 50 to 95% of each town."""
+        share = self.test.data.sum(axis=2) / self.model.support[1]
+        first = np.argmax(((share >= 0.5) & (share <= 0.95)).all(axis=1))
         return self.test.data[first], self.test.theta[first]
 
     def _from_prior(self, n: int, purpose: str) -> Simulations:
