@@ -60,8 +60,7 @@ def read(path: PathLike, kind: str) -> tuple[dict[str, Any], Arrays]:
             with archive.open("header.json") as member:
                 header = json.loads(member.read(MAX_HEADER_BYTES))
             version, found = int(header["version"]), header["kind"]
-            listed = [name[:-4] for name in archive.namelist() if name.endswith(".npy")]
-            names = [f"{name}.npy" for name in header.get("arrays", listed)]
+            names = [f"{name}.npy" for name in header["arrays"]]
             n_bytes = sum(_declared_bytes(archive, name) for name in names)
         if version > FORMAT_VERSION:
             raise ValueError(f"{path} has format version {version}; upgrade calver to open it")
