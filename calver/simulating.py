@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from calver.cache import map_chunks
 from calver.prior import Prior, check_prior, draw
-from calver.seeds import Seed, as_integer, child, run_seeds
+from calver.seeds import Seed, as_integer, child, generators, run_seeds
 from calver.simulations import Simulations
 from calver.storage import Arrays, PathLike
 from calver.summaries import Summary, summarise
@@ -113,8 +113,8 @@ def run_batch(simulator: Simulator, theta: np.ndarray, seeds: np.ndarray) -> np.
             raise ValueError(f"batch returned shape {data.shape} for {len(theta)} rows of theta")
     else:
         # Copies, because a simulator may write to its argument or reuse its output buffer.
-        rows = zip(theta.copy(), seeds.tolist(), strict=True)
-        runs = [np.array(simulator(row, np.random.default_rng(seed))) for row, seed in rows]
+        rows = zip(theta.copy(), generators(seeds), strict=True)
+        runs = [np.array(simulator(row, rng)) for row, rng in rows]
         _require_same_shape([run.shape for run in runs])
         data = np.array(runs)
     if data.dtype.kind not in "biuf":
@@ -131,7 +131,7 @@ def _run_chunk(
 
 def _chunk_size(n: int, run_bytes: int) -> int:
     """A power of two, so that requests of similar size share their cached chunks."""
-    most = min(n // 32, _MAX_CHUNK_RUNS, _MAX_CHUNK_BYTES // max(run_bytes, 1))
+    most = min(n // 64, _MAX_CHUNK_RUNS, _MAX_CHUNK_BYTES // max(run_bytes, 1))
     return 1 << max(most.bit_length() - 1, 0)
 
 

@@ -195,7 +195,7 @@ def test_a_killed_run_resumes_and_a_truncated_chunk_is_made_again(tmp_path):
     assert finish(start(tmp_path)) == 256 - 97
     largest = max(tmp_path.glob("*/*.npz"), key=lambda path: path.stat().st_size)
     largest.write_bytes(largest.read_bytes()[:500])
-    assert finish(start(tmp_path)) == 8
+    assert finish(start(tmp_path)) == 4
 
 
 def test_two_processes_can_fill_one_cache_at_once(tmp_path):
@@ -219,4 +219,4 @@ def test_a_full_disk_costs_only_the_copies(tmp_path, monkeypatch):
     kept = {path: path.stat().st_mtime_ns for path in tmp_path.glob("*/*")}
     assert len(kept) == 5 and np.array_equal(run(), during)
     assert all(path.stat().st_mtime_ns == time for path, time in kept.items())
-    assert len(list(tmp_path.glob("*/*"))) == 33
+    assert len(list(tmp_path.glob("*/*"))) == 64

@@ -50,11 +50,14 @@ class SIR:
                 f"theta has shape {theta.shape}; it needs a row for each of {seeds.size} seeds "
                 f"and a column for each of {', '.join(self._ranges)}"
             )
-        if not (valid := (theta >= 0) & (theta < np.inf)).all():
-            raise ValueError(f"theta holds {theta[~valid][0]}; give finite numbers, 0 or more")
-        fits_in_memory(f"{len(theta):,} runs of {self.days:,} days", 8 * len(theta) * self.days)
+        # Plain Python: for a single run, NumPy's checks would take as long as the run.
+        for value in theta.ravel().tolist():
+            if not 0 <= value < np.inf:
+                raise ValueError(f"theta holds {value}; give finite numbers, 0 or more")
+        fits_in_memory("these runs", 8 * len(theta) * self.days)
         settings = np.zeros((len(theta), 3))
-        settings[:, [("beta", "latent", "waning").index(name) for name in self._ranges]] = theta
+        for column, name in enumerate(self._ranges):
+            settings[:, ("beta", "latent", "waning").index(name)] = theta[:, column]
         infected = round(self.infected * self.population)
         return _run(settings, seeds, self.population, infected, float(self.recovery), self.days)
 
