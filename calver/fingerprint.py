@@ -11,6 +11,7 @@ from typing import Any
 
 import cloudpickle
 import numpy as np
+from scipy import stats
 
 _LIBRARY_FOLDERS = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 
@@ -81,6 +82,10 @@ def _parts(value: Any) -> list[Any]:
     if hasattr(value, "dist") and hasattr(value, "kwds"):  # frozen by scipy.stats
         quantiles = value.ppf(np.linspace(0.01, 0.99, 99))
         return [value.dist.name, value.args, value.kwds, quantiles]
+    if isinstance(value, stats.rv_continuous | stats.rv_discrete):
+        # Without its random state, which is NumPy's global one and differs in every process.
+        kinds = str | int | float | tuple | np.ndarray
+        return [type(value), {k: v for k, v in vars(value).items() if isinstance(v, kinds)}]
     if hasattr(value, "__dict__") and not _library_version(type(value).__module__):
         # Cached properties are left out: they follow from the rest.
         state = {

@@ -128,6 +128,13 @@ def test_any_edit_to_a_users_simulator_changes_its_key(source):
     assert first == same != edited
 
 
+def test_a_scipy_family_keeps_its_key_when_the_global_generator_moves():
+    simulator = defined("from scipy.stats import norm\nf = lambda t, rng: norm.rvs(t, 1, 1, rng)")
+    before = fingerprint(simulator)
+    stats.norm.rvs()
+    assert fingerprint(simulator) == before != fingerprint(stats.expon)
+
+
 def test_the_key_covers_every_model_setting_and_the_kernel(monkeypatch):
     model = calver.paper_model("two")
     changes = {
