@@ -13,9 +13,9 @@ import numpy as np
 from scipy import special, stats
 
 import calver
-from calver.methods.region_sampling import shrink
+from calver.core.prior import draw
+from calver.methods.history.region_sampling import shrink
 from calver.models.hiv import HIVStandIn
-from calver.prior import draw
 
 SIR_PRIOR = {
     "beta": stats.lognorm(0.4, scale=0.4),

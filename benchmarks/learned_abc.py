@@ -11,9 +11,9 @@ import time
 import numpy as np
 
 import calver
-from calver.cache import default_folder
+from calver.compute.cache import default_folder
+from calver.core.seeds import child
 from calver.paper import Study
-from calver.seeds import child
 
 TEST_SETS = 10_000
 

@@ -17,12 +17,12 @@ from scipy import stats
 from threadpoolctl import threadpool_limits
 
 import calver
-from calver.cache import default_folder
-from calver.models import agents_plain
+from calver.compute.cache import default_folder
+from calver.core.prior import draw
+from calver.models.agents import plain as agents_plain
 from calver.paper import Study
 from calver.paper.sweep import sweep
 from calver.paper.verification import exact_ranks
-from calver.prior import draw
 from calver.runner import results
 
 CASES = ("one", "two")

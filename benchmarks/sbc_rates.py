@@ -11,9 +11,9 @@ import pandas as pd
 from scipy import signal, stats
 
 from calver import Posterior, sbc, simulate
-from calver.cache import default_folder, map_chunks
+from calver.compute.cache import default_folder, map_chunks
+from calver.core.seeds import child
 from calver.models import growth
-from calver.seeds import child
 
 TEST_SETS = 1000
 

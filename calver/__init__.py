@@ -1,44 +1,52 @@
 """Calibration verification: does a calibration method return the right posterior?"""
 
+import sys
 from importlib import import_module
 from typing import Any
 
+from calver import moved
+
 __version__ = "0.1.0"
+
+sys.meta_path.append(moved.Redirect())
 
 # Loaded on first use, so that nobody waits for numba, scikit-learn or nutpie without needing them.
 _HOMES = {
     "AgentModel": "calver.models.agents",
-    "BootstrapFit": "calver.methods.bootstrap",
-    "EmpiricalLikelihoodMCMC": "calver.methods.empirical_mcmc",
-    "HMCFit": "calver.methods.hmc",
-    "LearnedABC": "calver.methods.learned_abc",
-    "MCMCABC": "calver.methods.abc_mcmc",
-    "Posterior": "calver.posterior",
-    "RankABC": "calver.methods.rank_abc",
-    "RejectionABC": "calver.methods.abc_rejection",
-    "SMCABC": "calver.methods.abc_smc",
+    "BootstrapFit": "calver.methods.ode.bootstrap",
+    "EmpiricalLikelihoodMCMC": "calver.methods.likelihood.empirical_mcmc",
+    "HMCFit": "calver.methods.ode.hmc",
+    "LearnedABC": "calver.methods.trained.learned_abc",
+    "MCMCABC": "calver.methods.samplers.mcmc",
+    "Posterior": "calver.core.posterior",
+    "RankABC": "calver.methods.trained.rank_abc",
+    "RejectionABC": "calver.methods.samplers.rejection",
+    "SMCABC": "calver.methods.samplers.smc",
     "SVEIR": "calver.models.sveir",
-    "Simulations": "calver.simulations",
+    "Simulations": "calver.core.simulations",
     "SubPopulation": "calver.models.agents",
-    "SyntheticLikelihood": "calver.methods.synthetic_likelihood",
-    "binned": "calver.summaries",
-    "by_period": "calver.summaries",
-    "cumulative": "calver.summaries",
-    "history_match": "calver.methods.history_matching",
+    "SyntheticLikelihood": "calver.methods.samplers.synthetic_likelihood",
+    "binned": "calver.core.summaries",
+    "by_period": "calver.core.summaries",
+    "cumulative": "calver.core.summaries",
+    "history_match": "calver.methods.history.matching",
     "paper_model": "calver.models.agents",
     "read_cases": "calver.cases",
     "sbc": "calver.checks.sbc",
-    "select_model": "calver.methods.model_selection",
-    "simulate": "calver.simulating",
-    "simulate_at": "calver.simulating",
+    "select_model": "calver.methods.samplers.model_selection",
+    "simulate": "calver.core.simulating",
+    "simulate_at": "calver.core.simulating",
 }
 __all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"calver has no {name!r}; it offers {', '.join(__all__)}")
-    return getattr(import_module(_HOMES[name]), name)
+    if name in _HOMES:
+        return getattr(import_module(_HOMES[name]), name)
+    try:
+        return moved.attributes_of(__name__)(name)
+    except AttributeError as error:
+        raise AttributeError(f"{error}; it offers {', '.join(__all__)}") from None
 
 
 def __dir__() -> list[str]:

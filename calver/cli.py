@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from calver import __version__
+from calver.core.choices import CASES, SCALES
 from calver.runner import plan, working_copy
 
 
@@ -71,8 +72,8 @@ def _parser() -> argparse.ArgumentParser:
     run.set_defaults(command=_run)
     add = run.add_argument
     add("notebooks", nargs="*", metavar="NOTEBOOK", help="number, name or path (default: 01 to 07)")
-    add("--case", choices=plan.CASES, help="one or two parameters (default: one, then two)")
-    add("--scale", choices=plan.SCALES, help="(default: each notebook's own)")
+    add("--case", choices=CASES, help="one or two parameters (default: one, then two)")
+    add("--scale", choices=SCALES, help="(default: each notebook's own)")
     add("--seed", type=int, metavar="N", help="(default: each notebook's own)")
     add("--out", type=Path, default="results", metavar="DIR", help="(default: results)")
     add("--cache", type=Path, metavar="DIR", help="where finished simulations are kept")

@@ -12,12 +12,12 @@ from typing import Any, TypeVar
 import matplotlib.pyplot as plt
 from IPython import get_ipython
 
-from calver import cache, seeds, storage
+from calver.compute import cache, storage
+from calver.core import seeds
+from calver.core.choices import CASES, SCALES
+from calver.core.validate import one_of, whole_number
 from calver.plots import style
-from calver.validate import one_of, whole_number
 
-CASES = ("one", "two")
-SCALES = ("quick", "paper")
 T = TypeVar("T")
 
 

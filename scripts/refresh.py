@@ -7,6 +7,7 @@ from pathlib import Path
 
 import nbformat
 
+from calver.core.choices import CASES
 from calver.runner import batch, parameters, plan, results
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -61,7 +62,7 @@ def publish(out: Path, notebooks: list[Path], figures: Path) -> None:
 
     results.merge(figures, kept)
     if all(job.key in kept for job in plan.jobs()):
-        for earlier in (path for case in plan.CASES for path in figures.glob(f"{case}-*.png")):
+        for earlier in (path for case in CASES for path in figures.glob(f"{case}-*.png")):
             earlier.unlink()
     for target, image in images.items():
         shutil.copyfile(image, target)

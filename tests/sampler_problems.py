@@ -5,7 +5,7 @@ from scipy import stats
 from scipy.special import ndtri
 
 import calver
-from calver.methods.abc_kernels import Mixture
+from calver.methods.samplers.engine.kernels import Mixture
 
 PRIOR = {"x": stats.gamma(2, scale=0.5)}  # falls steeply where the data point
 OBSERVED, NOISE = np.array([2.5]), 0.8

@@ -14,7 +14,8 @@ from scipy import stats
 
 import calver
 from calver import AgentModel, SubPopulation
-from calver.models import agents_kernel, agents_plain, splitmix
+from calver.models.agents import kernel, splitmix
+from calver.models.agents import plain as agents_plain
 
 LIMIT = 5  # standard errors
 
@@ -100,16 +101,16 @@ def test_more_than_255_infections_in_one_step():
 @pytest.mark.parametrize("search", ["_expose_by_scan", "_expose_by_cells"])
 def test_both_searches_find_the_first_contact_of_every_agent(search):
     domains, counts = np.array([[0, 0, 0.4, 0.3]]), np.array([[900, 0, 100, 0]])
-    setup = agents_kernel.Settings(domains, counts, 99, 1.0, 0.005, 50.0, 0.0, 50.0, 0.0)
-    work = agents_kernel.allocate(1000, 0)
-    agents_kernel._populate(setup, 0.002, np.uint64(1), work)
-    agents_kernel._move(work, 1000, 32)
-    sources = agents_kernel._find_sources(work, 1000, 33)
-    getattr(agents_kernel, search)(work, 1000, sources, 1, 33, np.float32(0.005))
+    setup = kernel.Settings(domains, counts, 99, 1.0, 0.005, 50.0, 0.0, 50.0, 0.0)
+    work = kernel.allocate(1000, 0)
+    kernel._populate(setup, 0.002, np.uint64(1), work)
+    kernel._move(work, 1000, 32)
+    sources = kernel._find_sources(work, 1000, 33)
+    getattr(kernel, search)(work, 1000, sources, 1, 33, np.float32(0.005))
 
     paths = work.paths.reshape(-1, 32, 2, 16).transpose(0, 3, 1, 2).reshape(-1, 32, 2)[:1000]
     near = (((paths[:900, None] - paths[900:]) ** 2).sum(-1) < np.float32(0.005) ** 2).any(axis=1)
-    first = np.where(near.any(axis=1), near.argmax(axis=1) + 1, agents_kernel.NEVER)
+    first = np.where(near.any(axis=1), near.argmax(axis=1) + 1, kernel.NEVER)
     assert near.any(axis=1).sum() > 50 and np.array_equal(work.events[:900, 0], first)
     steps = np.diff(paths, axis=1)[((paths > 0.01) & (paths < 0.29)).all(axis=(1, 2))].reshape(
         -1, 2

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from calver.summaries import by_period
+from calver.core.summaries import by_period
 
 
 @pytest.mark.parametrize(("days", "minutes"), [(1, 144), (7, 144), (1, 432), (1, 1440)])

@@ -14,8 +14,9 @@ import psutil
 import pytest
 from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook
 
-from calver import bundled, lab
+from calver import lab
 from calver.cli import main
+from calver.compute import bundled
 from calver.runner import parameters, plan, results
 
 FIXTURES = Path(__file__).parent / "fixtures"

@@ -5,7 +5,7 @@ import pytest
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel
 
-from calver.methods.emulator import Emulator, _basis
+from calver.methods.history.emulator import Emulator, _basis
 
 
 def wavy(x):

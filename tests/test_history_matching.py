@@ -9,9 +9,9 @@ import pytest
 from scipy import special, stats
 
 import calver
-from calver.methods.emulator import Emulator
+from calver.core.prior import draw
+from calver.methods.history.emulator import Emulator
 from calver.plots import history_matching as plots
-from calver.prior import draw
 
 SQUARE = {"a": stats.uniform(), "b": stats.uniform()}
 

@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import calver
-from calver.methods.neighbours import FarFromSimulations, Neighbours
-from calver.methods.rank_abc import KERNELS, rank_weights
+from calver.core.posterior import SmoothPosterior
+from calver.methods.trained.neighbours import FarFromSimulations, Neighbours
+from calver.methods.trained.rank_abc import KERNELS, rank_weights
 from calver.paper.sweep import sweep
-from calver.smooth_posterior import SmoothPosterior
 
 
 @pytest.fixture(scope="module")

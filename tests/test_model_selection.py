@@ -6,7 +6,7 @@ from sampler_problems import Noisy, redraw_only_the_step
 from scipy import stats
 
 import calver
-from calver.methods.abc_kernels import Mixture
+from calver.methods.samplers.engine.kernels import Mixture
 from calver.models.compartments import SEIR, SIR, SIRS
 
 

@@ -9,8 +9,8 @@ import sys
 import nbformat
 import pytest
 
-from calver import bundled
 from calver.cli import main
+from calver.compute import bundled
 from calver.runner import parameters, plan, results
 
 NOTEBOOKS = sorted(bundled.NOTEBOOKS.glob("*.ipynb"))

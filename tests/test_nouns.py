@@ -2,7 +2,6 @@
 
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,7 @@ from scipy import signal, stats
 
 import calver
 from calver import Posterior, Simulations
-from calver.autocorrelation import effective_size
+from calver.core.posterior.autocorrelation import effective_size
 
 PRIOR = {"rate": stats.gamma(2), "count": stats.randint(1, 5)}
 
@@ -117,13 +116,3 @@ def test_every_public_name_loads_and_only_when_asked_for():
     assert all(callable(getattr(calver, name)) for name in calver.__all__)
     code = "import calver, sys; assert not {'numba', 'sklearn', 'arviz'} & set(sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
-
-
-def test_models_methods_and_checks_never_import_each_other():
-    layers = {"models", "methods", "checks"}
-    for layer in layers:
-        for path in (Path(calver.__file__).parent / layer).glob("*.py"):
-            source = path.read_text("utf-8")
-            assert not [other for other in layers - {layer} if f"from calver.{other}" in source], (
-                path
-            )

@@ -8,10 +8,10 @@ import pytest
 from scipy import optimize, stats
 
 import calver
-from calver.methods.hmc import ConvergenceWarning
-from calver.methods.ode_density import Density, tabulate
+from calver.cases.outbreaks import boarding_school
+from calver.methods.ode.density import Density, tabulate
+from calver.methods.ode.hmc import ConvergenceWarning
 from calver.models.sveir import SIR
-from calver.outbreaks import boarding_school
 
 MODEL = calver.SVEIR(population=2000, vaccinated=0.5)
 CURVE = MODEL.incidence(1.8, 0.25, 90)

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from calver import cache
+from calver.compute import cache
 from calver.models.town import Town
 from calver.paper import hunter_duggan, ode_study, ode_tables
 

@@ -1,6 +1,6 @@
 import pandas as pd
 
-from calver import outbreaks
+from calver.cases import outbreaks
 
 
 def test_the_boarding_school_peaks_at_298_boys_in_bed():

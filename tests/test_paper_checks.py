@@ -10,9 +10,9 @@ from scipy import signal, stats
 import calver
 from calver.checks.predictive import band, predictive_checks
 from calver.checks.ranks import chi_squared, rank, thinned_rank
+from calver.core.posterior import SmoothPosterior
 from calver.paper.reported import comparison
 from calver.paper.verification import chain_ranks, exact_ranks
-from calver.smooth_posterior import SmoothPosterior
 
 PRIOR = {"mean": stats.norm()}
 TEST = calver.simulate(lambda theta, rng: rng.normal(theta), PRIOR, 1000, seed=1)

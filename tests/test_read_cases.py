@@ -10,8 +10,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from calver import bundled, outbreaks, read_cases
-from calver.cases import CaseFileWarning, files
+from calver import read_cases
+from calver.cases import CaseFileWarning, files, outbreaks
+from calver.compute import bundled
 
 pytestmark = pytest.mark.filterwarnings("error::calver.cases.CaseFileWarning")
 DAYS = pd.date_range("2024-03-10", periods=6)

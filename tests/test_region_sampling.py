@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from calver.methods import region_sampling
-from calver.methods.region_sampling import shrink, stratified
+from calver.methods.history import region_sampling
+from calver.methods.history.region_sampling import shrink, stratified
 
 
 def find(score, d, cutoff, seed=0):

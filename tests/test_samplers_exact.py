@@ -6,10 +6,10 @@ from sampler_problems import GRID, NOISE, OBSERVED, PRIOR, Noisy, cdf_gap, exact
 from scipy import stats
 
 import calver
-from calver.methods.abc_particles import Proposal
-from calver.methods.abc_space import Space
 from calver.methods.adjustment import regression_adjust
-from calver.methods.synthetic_likelihood import log_synthetic_likelihood
+from calver.methods.samplers.engine.particles import Proposal
+from calver.methods.samplers.engine.space import Space
+from calver.methods.samplers.synthetic_likelihood import log_synthetic_likelihood
 
 CLOSE, WRONG = 0.07, 0.14  # largest gap between CDFs; chance alone gives about 0.03
 

@@ -13,10 +13,10 @@ from sampler_problems import ABC, OBSERVED, PRIOR, SAMPLERS, Noisy, redraw_only_
 from scipy import stats
 
 import calver
-from calver.methods import abc_kernels
-from calver.methods.abc_core import NoMatchError, ShortfallWarning
-from calver.methods.abc_distances import matches
-from calver.methods.abc_schedules import quantile_step
+from calver.methods.samplers.engine import kernels
+from calver.methods.samplers.engine.distances import matches
+from calver.methods.samplers.engine.reporting import NoMatchError, ShortfallWarning
+from calver.methods.samplers.engine.schedules import quantile_step
 from calver.plots import samplers as plots
 
 UNIT = {"x": stats.uniform()}
@@ -95,7 +95,7 @@ def test_a_tolerance_that_stops_falling_ends_with_the_last_full_generation():
     assert posterior.simulations_used < 5000
 
 
-@pytest.mark.parametrize("kernel", abc_kernels.NAMES)
+@pytest.mark.parametrize("kernel", kernels.NAMES)
 def test_priors_on_scales_far_apart(kernel):
     units = np.array([1e-7, 1e9])
     prior = {"small": stats.uniform(0, 1e-7), "large": stats.uniform(0, 1e9)}
@@ -111,7 +111,7 @@ def test_mixture_density_is_scipys_even_forty_widths_away():
     rng = np.random.default_rng(1)
     points, weights = rng.normal(size=(150, 3)), rng.dirichlet(np.full(150, 5))
     ahead = weights * (points[:, 0] > 0)
-    mixture = abc_kernels.perturb("local", points, weights, ahead)
+    mixture = kernels.perturb("local", points, weights, ahead)
     probes = np.vstack([rng.normal(size=(200, 3)), np.full(3, 200.0)])
     terms = []
     for parent, weight in zip(points, weights, strict=True):
@@ -121,11 +121,11 @@ def test_mixture_density_is_scipys_even_forty_widths_away():
     assert mixture.log_density(probes) == pytest.approx(np.logaddexp.reduce(terms))
 
 
-@pytest.mark.parametrize("kernel", abc_kernels.NAMES)
+@pytest.mark.parametrize("kernel", kernels.NAMES)
 def test_each_kernel_draws_from_the_density_it_reports(kernel):
     rng = np.random.default_rng(1)
     points, weights = rng.normal(size=(400, 2)) @ [[1, 0.5], [0, 1]], rng.dirichlet(np.ones(400))
-    mixture = abc_kernels.perturb(kernel, points, weights, weights)
+    mixture = kernels.perturb(kernel, points, weights, weights)
     inside = mixture.draw_inside(40_000, np.array([-1.0, 0.0]), np.array([1.0, 1.5]), rng)
     area = np.exp(-mixture.log_density(inside)).sum() / 40_000
     assert area == pytest.approx(3, rel=0.07)

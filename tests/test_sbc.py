@@ -12,9 +12,9 @@ from scipy import signal, stats
 
 from calver import Posterior, Simulations, sbc, simulate
 from calver.checks import bands
+from calver.core.posterior import SmoothPosterior
 from calver.models import growth
 from calver.plots import sbc as plots
-from calver.smooth_posterior import SmoothPosterior
 
 STRICT = 1e-3  # a right method then passes whatever the seed, and gross faults still fail
 SD = 0.5**0.5

@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from calver.checks import bands
-from calver.checks.quantities import fractional_rank
-from calver.checks.residuals import guess_sides
+from calver.checks.sbc.quantities import fractional_rank
+from calver.checks.sbc.residuals import guess_sides
 from calver.checks.scores import crps
-from calver.features import count_levels, describe
+from calver.core.features import count_levels, describe
 
 
 def test_p_values_match_a_count_over_every_possible_outcome():

@@ -15,9 +15,10 @@ from numpy.lib import format as npy
 from scipy import stats
 
 import calver
-from calver import Posterior, Simulations, SubPopulation, cache, storage
-from calver.fingerprint import fingerprint
-from calver.smooth_posterior import SmoothPosterior
+from calver import Posterior, Simulations, SubPopulation
+from calver.compute import cache, storage
+from calver.compute.fingerprint import fingerprint
+from calver.core.posterior import SmoothPosterior
 
 FIXTURES = Path(__file__).parent / "fixtures" / "format-1"
 PRIOR = {"a": stats.beta(2, 3, scale=4)}

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from calver.fingerprint import fingerprint
+from calver.compute.fingerprint import fingerprint
 from calver.models.sveir import SIR, SVEIR
 
 
@@ -95,7 +95,7 @@ def test_prior_is_a_lognormal_cut_to_the_papers_box():
 
 
 def test_a_model_has_the_same_cache_key_in_another_process():
-    code = "import calver, calver.fingerprint as f; print(f.fingerprint(calver.SVEIR(99)))"
+    code = "import calver, calver.compute.fingerprint as f; print(f.fingerprint(calver.SVEIR(99)))"
     key = subprocess.check_output([sys.executable, "-c", code], text=True).strip()
     assert key == fingerprint(SVEIR(99)) != fingerprint(SVEIR(99, 0.5))
 

@@ -1,1 +1,1 @@
-"""Checks of a calibration method."""
+"""Checks of a calibration method: SBC, predictive checks and scores."""

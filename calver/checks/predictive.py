@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from calver.cache import map_chunks
-from calver.posterior import Method, as_posterior
-from calver.seeds import Seed, as_integer, generator, run_seeds
-from calver.simulating import Simulator, run_batch
-from calver.simulations import Simulations
-from calver.storage import Arrays
-from calver.summaries import Summary, summarise
-from calver.validate import number, whole_number
+from calver.compute.cache import map_chunks
+from calver.compute.storage import Arrays
+from calver.core.posterior import Method, as_posterior
+from calver.core.seeds import Seed, as_integer, generator, run_seeds
+from calver.core.simulating import Simulator, run_batch
+from calver.core.simulations import Simulations
+from calver.core.summaries import Summary, summarise
+from calver.core.validate import number, whole_number
 
 
 class Band(NamedTuple):

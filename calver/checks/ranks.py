@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import stats
 
-from calver.seeds import Seed, generator
+from calver.core.seeds import Seed, generator
 
 
 def rank(draws: ArrayLike, truth: ArrayLike, seed: Seed) -> np.ndarray:

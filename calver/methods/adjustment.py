@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import expit, logit
 
-from calver.prior import Prior, bounds, is_discrete
+from calver.core.prior import Prior, bounds, is_discrete
 
 _DRAWS_PER_SLOPE = 10
 
@@ -18,16 +18,32 @@ def regression_adjust(
     """Move each row of `theta` to where it would be had its summaries equalled `observed`.
 
     The regression is linear in the logit of a parameter with two bounds and in the log of one
-    with one bound. Discrete parameters stay as they are. With few draws only the leading
-    principal components of the summaries are used, since an overfit would shrink the posterior.
+    with one bound. Discrete parameters stay as they are.
     """
-    n = len(theta)
+    adjusted, (low, high) = theta.astype(float), bounds(prior)
+    free = np.flatnonzero(~is_discrete(prior))
+    offsets = summaries.reshape(len(theta), -1).astype(float) - np.ravel(observed)
+    values = np.array([_unbounded(theta[:, j], low[j], high[j]) for j in free]).T
+    if len(free) and (moved := to_zero_offset(values, offsets, weights, robust=True)) is not values:
+        for j, column in zip(free, moved.T, strict=True):
+            adjusted[:, j] = np.clip(_bounded(column, low[j], high[j]), low[j], high[j])
+    return adjusted
+
+
+def to_zero_offset(
+    values: np.ndarray, offsets: np.ndarray, weights: np.ndarray | None = None, *, robust: bool
+) -> np.ndarray:
+    """Move each row of `values` to where a linear fit on `offsets` puts it at an offset of zero.
+
+    With few rows only the leading principal components of the offsets are used, since an overfit
+    would shrink the posterior. With too few for any, the result is `values` itself.
+    """
+    n = len(values)
     weights = np.full(n, 1 / n) if weights is None else weights / weights.sum()
     ess = 1 / np.sum(weights**2)
-    offsets = summaries.reshape(n, -1).astype(float) - np.ravel(observed)
     varying = np.ptp(offsets[weights > 0], axis=0) > 0
     if ess < _DRAWS_PER_SLOPE or not varying.any():
-        return theta.copy()
+        return values
 
     offsets = offsets[:, varying]
     offsets /= np.sqrt(weights @ (offsets - weights @ offsets) ** 2)
@@ -38,14 +54,14 @@ def regression_adjust(
     scores, observed_scores = (offsets - centre) @ to_scores, -centre @ to_scores
     degrees_of_freedom = np.sqrt((ess - 1) / (ess - 1 - rank))
 
-    adjusted, (low, high) = theta.astype(float), bounds(prior)
-    for j in np.flatnonzero(~is_discrete(prior)):
-        y = _unbounded(theta[:, j], low[j], high[j])
+    moved = np.empty(values.shape)
+    for j, y in enumerate(values.T.copy()):
         mean = weights @ y
-        slopes = _robust_slopes(scores, y - mean, weights)
+        # The scores are orthonormal under the weights, so least squares is one product.
+        slopes = _robust_slopes(scores, y - mean, weights) if robust else (weights * y) @ scores
         residuals = (y - mean - scores @ slopes) * degrees_of_freedom
-        adjusted[:, j] = _bounded(mean + observed_scores @ slopes + residuals, low[j], high[j])
-    return np.clip(adjusted, low, high)
+        moved[:, j] = mean + observed_scores @ slopes + residuals
+    return moved
 
 
 def _robust_slopes(scores: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -8,9 +8,11 @@ from numba import njit
 from numpy.typing import ArrayLike
 from scipy import stats
 
-from calver.prior import Prior
-from calver.seeds import Seed, generator
-from calver.validate import fits_in_memory, number, whole_number
+from calver.compute.memory import fits_in_memory
+from calver.core.prior import Prior
+from calver.core.seeds import Seed, one_run
+from calver.core.validate import number, whole_number
+from calver.models.seeding import seed_this_thread
 
 MAX_POPULATION = 10_000_000
 
@@ -41,7 +43,7 @@ class SIR:
         return {name: stats.uniform(low, high - low) for name, (low, high) in self._ranges.items()}
 
     def __call__(self, theta: ArrayLike, rng: Seed = None) -> np.ndarray:
-        return self.batch(np.reshape(theta, (1, -1)), generator(rng).bit_generator.random_raw(1))[0]
+        return self.batch(np.reshape(theta, (1, -1)), one_run(rng))[0]
 
     def batch(self, theta: np.ndarray, seeds: np.ndarray) -> np.ndarray:
         theta, seeds = np.asarray(theta, dtype=float), np.array(seeds, dtype=np.uint64)
@@ -81,8 +83,7 @@ def _run(
     infectious = np.zeros((len(settings), days), np.int64)
     for row in range(len(settings)):
         beta, latent, waning = settings[row]
-        # Numba keeps one state for each thread, apart from NumPy's.
-        np.random.seed(seeds[row] >> np.uint64(32))  # noqa: NPY002
+        seed_this_thread(seeds[row] >> np.uint64(32))  # without the shift, released runs change
         recovers, wanes, ripens = -np.expm1(-recovery), -np.expm1(-waning), 1 / (1 + latent)
         s, e, i, r = size - infected, 0, infected, 0
         for day in range(days):

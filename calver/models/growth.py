@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import stats
 
-from calver.seeds import Seed, generator
+from calver.core.seeds import Seed, generator
 
 DAYS = np.arange(10)
 NOISE = 0.5

@@ -12,7 +12,9 @@ from numba import njit
 from numpy.typing import ArrayLike
 from scipy import stats
 
-from calver.prior import Prior
+from calver.core.prior import Prior
+from calver.core.seeds import Seed, one_run
+from calver.models.seeding import seed_this_thread
 
 # name: (low end of the prior, example value, high end). Rates are a year, durations in years.
 _INPUTS = {
@@ -67,8 +69,9 @@ class HIVStandIn:
     def example(self) -> np.ndarray:
         return np.array([value for _, value, _ in _INPUTS.values()])
 
-    def __call__(self, theta: ArrayLike, rng: np.random.Generator) -> np.ndarray:
-        return self.batch(np.asarray(theta)[None], rng.integers(2**63, size=1))[0]
+    def __call__(self, theta: ArrayLike, rng: Seed) -> np.ndarray:
+        seeds = one_run(rng) >> np.uint64(1)  # without the shift, released runs change
+        return self.batch(np.asarray(theta)[None], seeds)[0]
 
     def batch(self, theta: ArrayLike, seeds: ArrayLike) -> np.ndarray:
         theta, seeds = np.ascontiguousarray(theta, float), np.asarray(seeds, np.uint64)
@@ -91,8 +94,7 @@ class HIVStandIn:
 def _batch(theta: np.ndarray, seeds: np.ndarray) -> np.ndarray:
     outputs = np.zeros((len(theta), 18))
     for i in range(len(theta)):
-        # numba's own generator: one to a thread, and seeded by 32 bits.
-        np.random.seed(np.uint32(seeds[i] ^ (seeds[i] >> np.uint64(32))))  # noqa: NPY002
+        seed_this_thread(seeds[i])
         _run(theta[i], outputs[i])
     return outputs
 

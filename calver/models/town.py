@@ -10,8 +10,9 @@ import numpy as np
 from numba import njit
 from scipy import ndimage, signal
 
-from calver.seeds import Seed, generator
-from calver.validate import fits_in_memory, number, positive, whole_number
+from calver.compute.memory import fits_in_memory
+from calver.core.seeds import Seed, generator
+from calver.core.validate import number, positive, whole_number
 
 STEPS_PER_DAY = 12
 LATENT_DAYS, INFECTIOUS_DAYS, PERIOD_SD_DAYS = 10.0, 8.0, 0.5

@@ -8,17 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from calver.cache import map_chunks
 from calver.checks.accuracy import mae, mase, rrmse
-from calver.methods.bootstrap import BootstrapFit
-from calver.methods.hmc import ConvergenceWarning, HMCFit
+from calver.compute.cache import map_chunks
+from calver.compute.storage import Arrays, PathLike
+from calver.core.posterior import Posterior
+from calver.core.seeds import child
+from calver.core.validate import whole_number
+from calver.methods.ode.bootstrap import BootstrapFit
+from calver.methods.ode.hmc import ConvergenceWarning, HMCFit
 from calver.models.sveir import SVEIR
 from calver.models.town import Town, first_peak
 from calver.paper.hunter_duggan import LEVELS, MEASURES, SCENARIOS
-from calver.posterior import Posterior
-from calver.seeds import child
-from calver.storage import Arrays, PathLike
-from calver.validate import whole_number
 
 METHODS = ("Nelder-Mead", "HMC", "HMC, neg. binomial")  # plain "HMC" is Poisson
 QUANTITIES = ("beta", "gamma", "period", "beta/gamma", "Rc")

@@ -6,15 +6,16 @@ from typing import Any, Self
 
 import numpy as np
 
-from calver.methods.empirical_mcmc import EmpiricalLikelihoodMCMC
-from calver.methods.rank_abc import RankABC
+from calver.compute.storage import PathLike
+from calver.core.choices import SCALES
+from calver.core.seeds import child
+from calver.core.simulating import simulate
+from calver.core.simulations import Simulations
+from calver.core.summaries import cumulative
+from calver.core.validate import one_of
+from calver.methods.likelihood.empirical_mcmc import EmpiricalLikelihoodMCMC
+from calver.methods.trained.rank_abc import RankABC
 from calver.models.agents import paper_model
-from calver.seeds import child
-from calver.simulating import simulate
-from calver.simulations import Simulations
-from calver.storage import PathLike
-from calver.summaries import cumulative
-from calver.validate import one_of
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Study:
         self.sizes = {
             "quick": Sizes(200, 17_000, 300, 0.005),
             "paper": Sizes(5_000, 85_000, 1_000 if case == "one" else 1_666, 0.001),
-        }[one_of("scale", scale, ("quick", "paper"))]
+        }[one_of("scale", scale, SCALES)]
         self._resources: dict[str, Any] = {"cache": cache, "executor": executor}
 
     @classmethod

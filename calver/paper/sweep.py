@@ -13,14 +13,14 @@ import pandas as pd
 from scipy import fft, sparse
 from scipy.special import ndtr
 
-from calver.cache import map_chunks
-from calver.methods.neighbours import Neighbours, ranking
-from calver.methods.rank_abc import KERNELS, RankABC, rank_weights
-from calver.prior import bounds
-from calver.seeds import Seed, as_integer, generator, run_seeds
-from calver.simulations import Simulations
-from calver.storage import Arrays
-from calver.validate import positive
+from calver.compute.cache import map_chunks
+from calver.compute.storage import Arrays
+from calver.core.prior import bounds
+from calver.core.seeds import Seed, as_integer, generator, run_seeds
+from calver.core.simulations import Simulations
+from calver.core.validate import positive
+from calver.methods.trained.neighbours import Neighbours, ranking
+from calver.methods.trained.rank_abc import KERNELS, RankABC, rank_weights
 
 CENTROIDS = (0.001, 0.01, 0.1, 1, 10)
 BANDWIDTHS = (0.1, 0.3, 1, 3, 10)

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from calver.cache import map_chunks
 from calver.checks.ranks import quantile_rank, thinned_rank
-from calver.posterior import Method, Posterior
-from calver.seeds import Seed, as_integer, generator, run_seeds
-from calver.simulations import Simulations
-from calver.storage import Arrays
+from calver.compute.cache import map_chunks
+from calver.compute.storage import Arrays
+from calver.core.posterior import Method, Posterior
+from calver.core.seeds import Seed, as_integer, generator, run_seeds
+from calver.core.simulations import Simulations
 
 _SETS_PER_CHUNK = 50
 

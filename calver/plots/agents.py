@@ -13,7 +13,7 @@ from matplotlib.patches import Patch, Rectangle
 from PIL import Image
 
 from calver.models.agents import AgentModel
-from calver.models.agents_plain import Frame
+from calver.models.agents.plain import Frame
 from calver.plots import style
 
 STAGES = ("susceptible", "exposed", "infected", "removed")

@@ -9,11 +9,11 @@ import seaborn as sns
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from calver.methods.history_result import HistoryMatch
+from calver.core.posterior import Posterior
+from calver.core.prior import from_unit
+from calver.core.validate import one_of
+from calver.methods.history.result import HistoryMatch
 from calver.plots import style
-from calver.posterior import Posterior
-from calver.prior import from_unit
-from calver.validate import one_of
 
 _ENDS = (0.001, 0.999)  # of each prior, so that an unbounded one can be drawn
 

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
+from calver.core.posterior import Posterior
 from calver.plots import style
-from calver.posterior import Posterior
 
 
 def marginals(

@@ -9,8 +9,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from calver.core.posterior import Posterior
 from calver.plots import style
-from calver.posterior import Posterior
 
 
 def history(results: Any) -> np.ndarray:

@@ -1,24 +1,42 @@
 """The results of `calver.sbc`. Each function draws one panel; `overview` draws them all."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from scipy import stats
 
 from calver.checks import bands
+from calver.core.validate import one_of
 from calver.plots import style
-from calver.validate import one_of
-
-if TYPE_CHECKING:
-    from calver.checks.report import Report
 
 _MOST_PARAMETERS = 6
 _MOST_POINTS = 300
 
 
-def overview(report: "Report") -> np.ndarray:
+class Report(Protocol):
+    """What the panels read of the result of `calver.sbc`, whose own `plot` calls them."""
+
+    names: list[str]
+    alpha: float
+    cells: int
+    table: pd.DataFrame
+    ranks: pd.DataFrame
+    truth: pd.DataFrame
+    mean: pd.DataFrame
+    sd: pd.DataFrame
+    crps: pd.DataFrame
+    prior_variance: pd.Series
+    failed: pd.Series
+
+    def hits(self, level: float) -> pd.DataFrame: ...
+
+    def integer_ranks(self, quantity: str) -> np.ndarray: ...
+
+
+def overview(report: Report) -> np.ndarray:
     """A row of four panels for each parameter (six at most, worst first), then one for all."""
     names = report.names
     if len(names) > _MOST_PARAMETERS:
@@ -37,7 +55,7 @@ def overview(report: "Report") -> np.ndarray:
     return axes
 
 
-def histogram(report: "Report", quantity: str, ax: Axes | None = None) -> Axes:
+def histogram(report: Report, quantity: str, ax: Axes | None = None) -> Axes:
     """Ranks in bins, over a band that holds every bar of a right method with chance 1 - alpha."""
     ax, n = _axes(report, ax, quantity), len(report.ranks)
     bins = int(np.clip(n // 20, 2, 20))
@@ -48,7 +66,7 @@ def histogram(report: "Report", quantity: str, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def ecdf(report: "Report", quantities: str | Sequence[str], ax: Axes | None = None) -> Axes:
+def ecdf(report: Report, quantities: str | Sequence[str], ax: Axes | None = None) -> Axes:
     """The ranks' ECDF less the uniform's. A line leaves the band exactly when its test rejects."""
     names = [quantities] if isinstance(quantities, str) else list(quantities)
     ax, n, cells = _axes(report, ax, *names), len(report.ranks), report.cells
@@ -72,7 +90,7 @@ def ecdf(report: "Report", quantities: str | Sequence[str], ax: Axes | None = No
     return ax
 
 
-def coverage(report: "Report", ax: Axes | None = None) -> Axes:
+def coverage(report: Report, ax: Axes | None = None) -> Axes:
     """How often central intervals hold the truth, with a simultaneous band for one parameter."""
     ax, n, levels = _axes(report, ax), len(report.ranks), np.linspace(0, 1, 51)
     low, high = np.pad(
@@ -89,7 +107,7 @@ def coverage(report: "Report", ax: Axes | None = None) -> Axes:
     return ax
 
 
-def recovery(report: "Report", name: str, ax: Axes | None = None) -> Axes:
+def recovery(report: Report, name: str, ax: Axes | None = None) -> Axes:
     """Posterior means, with one sd either way, against the truth."""
     ax, shown = _axes(report, ax), slice(None, None, len(report.ranks) // _MOST_POINTS + 1)
     one_of("parameter", name, report.names)
@@ -100,7 +118,7 @@ def recovery(report: "Report", name: str, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def contraction(report: "Report", name: str, ax: Axes | None = None) -> Axes:
+def contraction(report: Report, name: str, ax: Axes | None = None) -> Axes:
     """Each fit's error against how far it narrowed the prior. Good fits lie right and level."""
     ax, shown = _axes(report, ax), slice(None, None, len(report.ranks) // 1000 + 1)
     sd = report.sd[one_of("parameter", name, report.names)]
@@ -113,7 +131,7 @@ def contraction(report: "Report", name: str, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def scores(report: "Report", ax: Axes | None = None) -> Axes:
+def scores(report: Report, ax: Axes | None = None) -> Axes:
     """Each parameter's mean CRPS, ± 2 standard errors, as a share of the prior's."""
     ax, prior = _axes(report, ax), report.table["crps_prior"][report.names]
     share, error = report.crps.mean() / prior, 2 * report.crps.sem() / prior
@@ -129,12 +147,12 @@ def _short(name: str) -> str:
     return name if len(name) <= 32 else f"{name[:15]}…{name[-16:]}"
 
 
-def _require_fits(report: "Report") -> None:
+def _require_fits(report: Report) -> None:
     if report.ranks.empty:
         raise ValueError(f"every fit failed, so there is nothing to plot: {report.failed.iloc[0]}")
 
 
-def _axes(report: "Report", ax: Axes | None, *quantities: str) -> Axes:
+def _axes(report: Report, ax: Axes | None, *quantities: str) -> Axes:
     _require_fits(report)
     for quantity in quantities:
         one_of("quantity", quantity, report.table.index)

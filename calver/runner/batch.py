@@ -12,7 +12,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from calver import bundled
+from calver.compute import bundled
 from calver.runner import kernel, pages, results
 from calver.runner.plan import Job
 

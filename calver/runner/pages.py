@@ -13,7 +13,7 @@ from nbconvert import HTMLExporter
 from nbconvert.filters.markdown_mistune import IPythonRenderer, MarkdownWithMath
 from pygments.formatters import HtmlFormatter
 
-from calver import storage
+from calver.compute import storage
 
 _TEMPLATES = Path(__file__).parent / "templates"
 

@@ -5,12 +5,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from calver import bundled
+from calver.compute import bundled
+from calver.core.choices import CASES, SCALES
+from calver.core.validate import one_of, whole_number
 from calver.runner import parameters
-from calver.validate import one_of, whole_number
 
-CASES = ("one", "two")
-SCALES = ("quick", "paper")
 PAPER_NOTEBOOKS = ("01", "02", "03", "04", "05", "06", "07")
 
 

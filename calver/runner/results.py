@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 from typing import Any
 
-from calver import storage
+from calver.compute import storage
 from calver.paper.reported import comparison
 
 FORMAT, VERSION = "calver-results", 1

@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from calver import bundled
+from calver.compute import bundled
 
 
 def create(folder: Path) -> tuple[list[Path], list[Path]]:

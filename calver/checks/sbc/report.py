@@ -1,0 +1,233 @@
+"""What `calver.sbc` returns: a table of tests, and one verdict in plain words."""
+
+import textwrap
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from calver.checks import bands
+from calver.checks.sbc import diagnosis
+from calver.checks.sbc.diagnosis import CLEAR, UNMOVED, Fault
+from calver.checks.sbc.quantities import pairs
+from calver.checks.sbc.residuals import folded, guess_sides
+from calver.checks.sbc.thinning import FEWEST_DRAWS
+from calver.checks.scores import crps
+from calver.compute.storage import Arrays
+from calver.core.features import describe
+from calver.core.prior import from_unit
+from calver.core.simulations import Simulations
+from calver.core.validate import number
+
+JOINT = "joint (TARP)"
+_MOST_CELLS = 100
+_MOST_FAULTS_PRINTED = 8
+_DATA_FEATURES = 64
+
+
+def quantity_names(parameters: list[str], own: list[str]) -> list[str]:
+    together = [f"{parameters[i]} with {parameters[j]}" for i, j in pairs(len(parameters))]
+    given = [f"{name} given data ({part})" for part in ("centre", "spread") for name in parameters]
+    return [*parameters, *own, *together, JOINT, *given]
+
+
+class Report:
+    """The result of simulation-based calibration. Print it for the verdict.
+
+    passed            no test rejects, and no fit failed or was stuck
+    table             a row for each test quantity; `p_adjusted` is the one to compare with `alpha`
+    faults            what is wrong: each has a `quantity`, a `kind` and a `detail`
+    ranks             the truth's rank in (0, 1), for each test set (row) and quantity (column)
+    crps, mean, sd    likewise for each parameter, beside its `truth`; see also `hits`
+    failed            the error of each fit that gave no posterior; those test sets have no rows
+    stuck             the test sets in which a continuous parameter never moved
+    simulations_used  the mean for a fit, if the method says
+    seconds_per_fit   the mean CPU time, if the fits were run here
+    """
+
+    def __init__(
+        self, test: Simulations, fits: Arrays, own: list[str], alpha: float, seed: int
+    ) -> None:
+        self.names, self.alpha, self.size = test.names, float(alpha), len(test)
+        worked, d = fits["error"] == "", len(self.names)
+        self.failed = pd.Series(fits["error"][~worked], np.flatnonzero(~worked), name="error")
+        self.stuck = np.flatnonzero(fits["stuck"])
+        self.simulations_used = _mean_if_known(fits["simulations"])
+        self.seconds_per_fit = _mean_if_known(fits["seconds"])
+        self._fits = fits = {key: values[worked] for key, values in fits.items()}
+        self._plain = [*self.names, *own]
+        self.cells = int(np.clip(fits["effective"].max(initial=1) + 1, 2, _MOST_CELLS))
+
+        marginal = fits["ranks"][:, :d]
+        tested = np.column_stack([marginal, folded(marginal)])
+        features = np.column_stack([describe(test.data, _DATA_FEATURES)[worked], fits["outline"]])
+        self._sides = guess_sides(features, tested, np.random.default_rng(seed))
+        ranks = np.column_stack([fits["ranks"], np.where(self._sides < 0, 1 - tested, tested)])
+
+        index = pd.Index(np.flatnonzero(worked), name="test set")
+        self.ranks = pd.DataFrame(ranks, index, quantity_names(self.names, own))
+        self.truth, self.mean, self.sd, self.crps = (
+            pd.DataFrame(values[:, :d], index, self.names)
+            for values in (test.theta[worked], fits["mean"], fits["sd"], fits["crps"])
+        )
+        variance = pd.Series({name: marginal.var() for name, marginal in test.prior.items()})
+        self.prior_variance = variance.where(np.isfinite(variance))
+        self.table = self._tests().join(self._scores(test))
+        self.passed = bool(self.table["passed"].all() and worked.all() and not len(self.stuck))
+
+    def hits(self, level: float = 0.95) -> pd.DataFrame:
+        """Whether each parameter's central interval held the truth, for each test set."""
+        return (2 * self.ranks[self.names] - 1).abs() < number("level", level, 0, 1)
+
+    def integer_ranks(self, quantity: str) -> np.ndarray:
+        """The ranks that the band tests, in 0..`cells` - 1."""
+        ranks = self.ranks[quantity].to_numpy()
+        return np.minimum((ranks * self.cells).astype(int), self.cells - 1)
+
+    @cached_property
+    def unseen(self) -> dict[str, float]:
+        """The smallest `bias` (in sd) and `narrow` and `wide` factors caught 95% of the time."""
+        sizes = (np.inf, 0.0, np.inf)
+        if n := len(self.ranks):
+            draws = int(np.median(self._fits["effective"]))
+            sizes = bands.smallest_faults(n, draws, self.cells, self.alpha / len(self.table))
+        return dict(zip(("bias", "narrow", "wide"), sizes, strict=True))
+
+    @cached_property
+    def faults(self) -> list[Fault]:
+        rejected = set(self.table.index[self.table["p_adjusted"] <= self.alpha])
+        if not rejected:
+            return []
+        row, d = self.table.loc, len(self.names)
+        ranks = {name: self.ranks[name].to_numpy() for name in self.ranks}
+        rest = iter(self.table.index[len(self._plain) :])
+        together, _, given = [next(rest) for _ in pairs(d)], next(rest), list(rest)
+        error = self.mean - self.truth
+        errors = ((error - error.mean()) / self.sd.where(self.sd > 0, np.inf)).to_numpy()
+        named: list[Fault] = []
+        hints: list[Fault] = []
+
+        for name in self._plain:
+            found = diagnosis.marginal_faults(name, ranks[name], *row[name, ["bias", "width"]])
+            found.sort(key=lambda fault: -fault.evidence)
+            clear = [fault for fault in found if fault.evidence > CLEAR]
+            named += (clear or found[:1]) if name in rejected else []
+            hints += clear
+        for k, (name, pair) in enumerate(zip(together, pairs(d), strict=True)):
+            if name in rejected:
+                claimed = self._fits["correlation"][:, k]
+                fault = diagnosis.dependence_fault(name, errors[:, pair], claimed)
+                (named if fault.evidence > CLEAR else hints).append(fault)
+        for j, name in enumerate(self.names):
+            found = [
+                diagnosis.data_fault(
+                    name,
+                    ranks[name],
+                    self._sides[:, k],
+                    spread=k >= d,
+                    contraction=row[name, "contraction"],
+                    fair=name not in rejected,
+                )
+                for k in (j, j + d)
+                if given[k] in rejected
+            ]
+            named += [fault for fault in found if fault.evidence > CLEAR][:1]
+            hints += found
+        if JOINT in rejected:
+            hints.append(diagnosis.joint_fault(JOINT, ranks[JOINT], d == 1))
+        return named or [max(hints, key=lambda fault: fault.evidence)]
+
+    def plot(self) -> np.ndarray:
+        """Ranks, coverage, recovery, contraction and CRPS for each parameter, and the other tests.
+
+        `calver.plots.sbc` draws each kind of panel alone.
+        """
+        from calver.plots.sbc import overview
+
+        return overview(self)
+
+    def __repr__(self) -> str:
+        headline = (
+            f"{'PASSED' if self.passed else 'FAILED'}: {self.size:,} test sets, {len(self.table)} "
+            f"test quantities, false-alarm rate at most {100 * self.alpha:g}%."
+        )
+        wrap = textwrap.TextWrapper(96, initial_indent="- ", subsequent_indent="  ")
+        return "\n".join([headline, *map(wrap.fill, self._problems() + self._remarks())])
+
+    def _tests(self) -> pd.DataFrame:
+        table = pd.DataFrame(index=pd.Index(self.ranks.columns, name="quantity"))
+        table["p_value"] = [
+            bands.p_value(self.integer_ranks(name), self.cells) if len(self.ranks) else np.nan
+            for name in table.index
+        ]
+        table["p_adjusted"] = np.minimum(table["p_value"] * len(table), 1)
+        table["passed"] = table["p_adjusted"] > self.alpha
+        for level in (50, 95):
+            table[f"coverage_{level}"] = ((2 * self.ranks - 1).abs() < level / 100).mean()
+        return table
+
+    def _scores(self, test: Simulations) -> pd.DataFrame:
+        grid = from_unit(
+            test.prior, np.tile((np.arange(500)[:, None] + 0.5) / 500, len(self.names))
+        )
+        at_prior = {
+            name: crps(grid[:, j], self.truth[name], np.inf) for j, name in enumerate(self.names)
+        }
+        error, typical = self.mean - self.truth, np.sqrt((self.sd**2).mean())
+        columns: dict[str, Any] = {
+            "crps": pd.DataFrame(self._fits["crps"], columns=self._plain).mean(skipna=False),
+            "crps_prior": pd.DataFrame(at_prior).mean(),
+            "contraction": 1 - typical**2 / self.prior_variance,
+            "bias": error.mean() / typical.where(typical > 0),
+            "width": typical / error.std(),
+        }
+        return pd.DataFrame(columns)
+
+    def _problems(self) -> list[str]:
+        lines = []
+        if len(self.failed):
+            lines.append(
+                f"{len(self.failed):,} of {self.size:,} fits failed; the tests cover the other "
+                f"{len(self.ranks):,}. The first was test set {self.failed.index[0]}: "
+                f"{self.failed.iloc[0]}"
+            )
+        if len(self.stuck):
+            lines.append(
+                f"{len(self.stuck):,} of {self.size:,} fits were stuck: a continuous parameter "
+                f"never moved. The first was test set {self.stuck[0]}."
+            )
+        lines += map(str, self.faults[:_MOST_FAULTS_PRINTED])
+        if (more := len(self.faults) - _MOST_FAULTS_PRINTED) > 0:
+            lines.append(f"{more} more faults are listed in .faults.")
+        return lines
+
+    def _remarks(self) -> list[str]:
+        lines = []
+        if short := int(self._fits["short"].sum()):
+            lines.append(
+                f"{short:,} chains gave fewer than {FEWEST_DRAWS} independent draws, which makes "
+                "a posterior too narrow; run them for longer."
+            )
+        if not len(self.ranks) or self.faults:
+            return lines
+        for name, row in self.table.loc[self.names[:_MOST_FAULTS_PRINTED]].iterrows():
+            unmoved = " It is as wide as the prior: check that these data can inform it."
+            lines.append(
+                f"{name}: 95% intervals hold the truth {row.coverage_95:.0%} of the time, and the "
+                f"CRPS is {row.crps / row.crps_prior if row.crps_prior else 1:.0%} of the prior's."
+                + (unmoved if row.contraction < UNMOVED else "")
+            )
+        bias, narrow, wide = self.unseen.values()
+        if np.isfinite([bias, wide]).all() and narrow > 0:
+            return [
+                *lines,
+                f"Could have gone unseen: a bias under {bias:.2f} sd, or a width between "
+                f"{narrow:.2f} and {wide:.2f} times the right one. Larger faults of these kinds "
+                f"are caught {bands.POWER:.0%} of the time or more.",
+            ]
+        return [*lines, "Even a gross fault could have gone unseen: use more test sets or draws."]
+
+
+def _mean_if_known(values: np.ndarray) -> float | None:
+    return None if np.isnan(values).all() else float(np.nanmean(values))

@@ -1,0 +1,1 @@
+"""Workers, Dask, the cache and files. Nothing here knows any statistics."""

@@ -1,0 +1,154 @@
+"""Map one function over tasks: in this thread, on threads, on processes or on any executor."""
+
+import os
+import uuid
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import ExitStack, closing
+from numbers import Integral
+from typing import Any, Protocol, Self
+
+import cloudpickle
+import loky
+from threadpoolctl import threadpool_limits
+from tqdm import tqdm
+
+
+def progress(label: str | None, total: float | None, unit: str = "it") -> tqdm:
+    """A bar that appears after two seconds. CALVER_PROGRESS=0, or no label, turns it off."""
+    hidden = label is None or os.environ.get("CALVER_PROGRESS") == "0"
+    return tqdm(
+        desc=label, total=total, unit=unit, delay=2, mininterval=1, leave=False, disable=hidden
+    )
+
+
+class Backend(Protocol):
+    """Where a pool's tasks run. It already holds the function."""
+
+    def size(self) -> int:
+        """How many tasks it can run at once."""
+
+    def submit(self, task: Any) -> Any:
+        """A future, which has `cancel`."""
+
+    def result(self, future: Any, task: Any) -> Any: ...
+
+
+class Pool:
+    """Runs `function(task)`, sending `function` and all it holds to each worker once.
+
+    With `threads=True` (for code that releases the GIL) the default is one thread a core.
+    Otherwise the default is this thread alone, and `workers=k` starts k processes.
+    `executor` is a Dask client or a `concurrent.futures` executor.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[Any], Any],
+        *,
+        workers: int | None = None,
+        executor: Any = None,
+        threads: bool = False,
+    ) -> None:
+        if isinstance(workers, bool) or not isinstance(workers, Integral | None):
+            raise TypeError(f"workers must be a whole number, not {workers!r}")
+        if workers is not None and workers < 1:
+            raise ValueError(f"workers must be at least 1, not {workers}")
+        if executor is not None and not hasattr(executor, "submit"):
+            raise TypeError(
+                f"executor must be a Dask client or a concurrent.futures executor, not {executor!r}"
+            )
+        self._function, self._executor, self._threads = function, executor, threads
+        self._workers = workers or (loky.cpu_count() if threads else 1)
+        self._backend: Backend | None = None
+        self._cleanup = ExitStack()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._cleanup.close()
+        self._backend = None
+
+    def map(self, tasks: Iterable[Any]) -> Iterator[Any]:
+        """Results in the order of the tasks, with a bounded number under way."""
+        if self._executor is None and self._workers == 1:
+            yield from map(self._function, tasks)
+            return
+        under_way: deque[tuple[Any, Any]] = deque()
+        try:
+            for task in tasks:
+                backend = self._backend = self._backend or self._start()
+                under_way.append((backend.submit(task), task))
+                if len(under_way) >= 4 * backend.size():
+                    yield backend.result(*under_way.popleft())
+            while under_way:
+                yield backend.result(*under_way.popleft())
+        finally:
+            for future, _ in under_way:
+                future.cancel()
+
+    def _start(self) -> Backend:
+        executor = self._executor
+        if executor is None and self._threads:
+            self._cleanup.enter_context(threadpool_limits(1, "blas"))
+            executor = self._cleanup.enter_context(ThreadPoolExecutor(self._workers))
+        elif executor is None:
+            single = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+            executor = loky.get_reusable_executor(self._workers, timeout=60, env=single)
+        if hasattr(executor, "scatter"):
+            from calver.compute.dask_workers import DaskWorkers
+
+            return self._cleanup.enter_context(closing(DaskWorkers(executor, self._function)))
+        if isinstance(executor, ThreadPoolExecutor):
+            return _Threads(executor, self._function)
+        return _Processes(executor, self._function)
+
+
+class _Threads:
+    def __init__(self, executor: Executor, function: Callable[[Any], Any]) -> None:
+        self.executor, self.function = executor, function
+
+    def size(self) -> int:
+        return getattr(self.executor, "_max_workers", None) or loky.cpu_count()
+
+    def submit(self, task: Any) -> Any:
+        return self.executor.submit(self.function, task)
+
+    def result(self, future: Any, task: Any) -> Any:
+        return future.result()
+
+
+class _Processes(_Threads):
+    """The first tasks carry the function; later ones name it, and carry it only after a miss."""
+
+    def __init__(self, executor: Executor, function: Callable[[Any], Any]) -> None:
+        super().__init__(executor, function)
+        self.token, self.packed, self.sent = uuid.uuid4().hex, cloudpickle.dumps(function), 0
+
+    def submit(self, task: Any) -> Any:
+        self.sent += 1
+        packed = self.packed if self.sent <= self.size() else None
+        return self.executor.submit(_call_remembered, self.token, packed, task)
+
+    def result(self, future: Any, task: Any) -> Any:
+        found, value = future.result()
+        if not found:
+            _, value = self.executor.submit(
+                _call_remembered, self.token, self.packed, task
+            ).result()
+        return value
+
+
+_remembered: dict[str, Callable[[Any], Any]] = {}
+
+
+def _call_remembered(token: str, packed: bytes | None, task: Any) -> tuple[bool, Any]:
+    function = _remembered.get(token)
+    if function is None:
+        if packed is None:
+            return False, None
+        _remembered.clear()  # one training set at a time
+        function = _remembered[token] = cloudpickle.loads(packed)
+    return True, function(task)

@@ -1,0 +1,103 @@
+"""The one file format: a zip of a JSON header and plain arrays (see docs/formats.md)."""
+
+import json
+import math
+import os
+import uuid
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from numpy.lib import format as npy
+
+from calver.compute.memory import fits_in_memory
+
+FORMAT_VERSION = 1
+MAX_HEADER_BYTES = 50_000_000
+PathLike = str | os.PathLike[str]
+Arrays = dict[str, np.ndarray]
+
+
+class DamagedFileError(ValueError):
+    """A file that is cut short, corrupt or not calver's."""
+
+
+@contextmanager
+def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
+    """Readers see the old file or the whole new one, whatever stops the writer."""
+    path = Path(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        with partial.open("wb") as file:
+            yield file
+        os.replace(partial, path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write(path: PathLike, kind: str, header: Mapping[str, Any], arrays: Arrays) -> None:
+    about = {"format": "calver", "version": FORMAT_VERSION, "kind": kind, "arrays": list(arrays)}
+    text = json.dumps({**about, **header})
+    with (
+        atomic_write(path) as file,
+        zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+    ):
+        archive.writestr("header.json", text)
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                npy.write_array(member, np.asarray(array), allow_pickle=False)
+
+
+def read(path: PathLike, kind: str) -> tuple[dict[str, Any], Arrays]:
+    with open(path, "rb") as file:
+        with _reported_as_damage(path):
+            archive = zipfile.ZipFile(file)
+            with archive.open("header.json") as member:
+                header = json.loads(member.read(MAX_HEADER_BYTES))
+            version, found = int(header["version"]), header["kind"]
+            names = [f"{name}.npy" for name in header["arrays"]]
+            n_bytes = sum(_declared_bytes(archive, name) for name in names)
+        if version > FORMAT_VERSION:
+            raise ValueError(f"{path} has format version {version}; upgrade calver to open it")
+        if found != kind:
+            raise ValueError(f"{path} holds a {found} file, not a {kind} file")
+        fits_in_memory(f"loading {path}", n_bytes, "load it on a larger machine")
+        with _reported_as_damage(path):
+            return header, {name[:-4]: _read_array(archive, name) for name in names}
+
+
+@contextmanager
+def _reported_as_damage(path: PathLike) -> Iterator[None]:
+    try:
+        yield
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        KeyError,
+        OSError,
+        RuntimeError,
+        TypeError,
+        ValueError,
+    ) as error:
+        raise DamagedFileError(f"{path} is damaged or is not a calver file: {error}") from error
+
+
+def _declared_bytes(archive: zipfile.ZipFile, name: str) -> int:
+    with archive.open(name) as member:
+        first_version = npy.read_magic(member) == (1, 0)
+        read_header = npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0
+        shape, _, dtype = read_header(member)
+    return math.prod(shape) * dtype.itemsize
+
+
+def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    with archive.open(name) as member:
+        array = npy.read_array(member, allow_pickle=False)
+        member.read(1)  # reaching the end makes zipfile verify the checksum
+    return array

@@ -1,0 +1,1 @@
+"""Priors, seeds, simulations, summaries and posteriors: what every other folder passes around."""

@@ -1,0 +1,157 @@
+"""A posterior smoothed by Gaussian kernels, each rescaled to its mass inside the prior's box."""
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import ndtr, ndtri, owens_t
+
+from calver.compute import storage
+from calver.core.posterior.draws import Posterior
+from calver.core.seeds import Seed, generator
+
+_FAR = 40.0  # standard deviations: beyond this a normal CDF is 0 or 1 in float64
+_MONTE_CARLO_DRAWS = 200_000
+_REDRAW_ROUNDS = 50
+_GIBBS_SWEEPS = 30
+
+
+class SmoothPosterior(Posterior, saved_with="covariance"):
+    """Kernels with one `covariance` at the weighted `draws`, cut off at `bounds` of shape (2, d).
+
+    A parameter with zero kernel variance, such as a discrete one, is left as it is.
+    CDFs are exact for up to two smoothed parameters, and come from 200,000 draws beyond that.
+    """
+
+    def __init__(
+        self,
+        names: Iterable[str],
+        draws: ArrayLike,
+        *,
+        covariance: ArrayLike,
+        bounds: ArrayLike,
+        **details: Any,
+    ) -> None:
+        super().__init__(names, draws, **details)
+        self.covariance = np.atleast_2d(np.asarray(covariance, dtype=float))
+        self.bounds = np.asarray(bounds, dtype=float)
+        self._sd = np.sqrt(np.diag(self.covariance))
+        self._smoothed = np.flatnonzero(self._sd > 0)
+        sd = self._sd[self._smoothed]
+        correlation = self.covariance[np.ix_(self._smoothed, self._smoothed)] / np.outer(sd, sd)
+        # Two draws in two dimensions give a singular kernel; shrink it a hair.
+        self._correlation = (1 - 1e-9) * correlation + 1e-9 * np.eye(len(sd))
+
+    def sample(self, n: int, seed: Seed = None) -> np.ndarray:
+        rng = generator(seed)
+        theta = super().sample(n, rng)
+        if len(self._smoothed):
+            low, high = (self._standardised(edge, theta) for edge in self.bounds)
+            steps = _truncated_normal(self._correlation, low, high, rng)
+            theta[:, self._smoothed] += steps * self._sd[self._smoothed]
+        return np.clip(theta, *self.bounds)
+
+    def cdf(self, theta: ArrayLike) -> np.ndarray:
+        if len(self._smoothed) > 2:
+            return self._monte_carlo.cdf(theta)
+        points = self._points(theta)
+        all_smoothed = len(self._smoothed) == len(self.names)
+        values = np.empty(points.shape) if all_smoothed else super().cdf(points)
+        low, high = (self._standardised(edge, self.draws) for edge in self.bounds)
+        for index in np.ndindex(points.shape[:-1]):
+            cut = self._standardised(np.clip(points[index], *self.bounds), self.draws)
+            for k, j in enumerate(self._smoothed):
+                top = np.where(np.arange(len(self._smoothed)) == k, cut, high)
+                values[(*index, j)] = self._rescaled_weights @ self._box_mass(low, top)
+        return values.clip(0, 1)
+
+    def quantile(self, q: ArrayLike) -> np.ndarray:
+        if len(self._smoothed) > 2:
+            return self._monte_carlo.quantile(q)
+        levels = self._levels(q)[..., None]
+        low = np.maximum(self.bounds[0], self.draws.min(0) - 10 * self._sd)
+        high = np.minimum(self.bounds[1], self.draws.max(0) + 10 * self._sd)
+        middle = (low + high) / 2 + 0 * levels
+        for _ in range(36):
+            below = self.cdf(middle) < levels
+            low, high = np.where(below, middle, low), np.where(below, high, middle)
+            middle = (low + high) / 2
+        return np.where(self._sd > 0, middle, super().quantile(q))
+
+    def pdf(self, theta: ArrayLike) -> np.ndarray:
+        """The joint density at points of shape (..., d), for one or two smoothed parameters."""
+        d = len(self.names)
+        if len(self._smoothed) != d or d > 2:
+            raise ValueError("pdf needs one or two parameters, all smoothed; use sample instead")
+        points, precision = self._points(theta), np.linalg.inv(self._correlation)
+        scale = np.sqrt((2 * np.pi) ** d * np.linalg.det(self._correlation)) * self._sd.prod()
+        density = np.zeros(points.shape[:-1])
+        for centre, weight in zip(self.draws, self._rescaled_weights, strict=True):
+            z = (points - centre) / self._sd
+            density += weight * np.exp(-0.5 * np.sum(z @ precision * z, axis=-1))
+        inside = ((points >= self.bounds[0]) & (points <= self.bounds[1])).all(axis=-1)
+        return density * inside / scale
+
+    @cached_property
+    def _rescaled_weights(self) -> np.ndarray:
+        return self.weights / self._box_mass(
+            *(self._standardised(edge, self.draws) for edge in self.bounds)
+        )
+
+    @cached_property
+    def _monte_carlo(self) -> Posterior:
+        return Posterior(self.names, self.sample(_MONTE_CARLO_DRAWS, seed=0))
+
+    def _standardised(self, point: np.ndarray, centres: np.ndarray) -> np.ndarray:
+        kept = self._smoothed
+        return ((point[kept] - centres[:, kept]) / self._sd[kept]).clip(-_FAR, _FAR)
+
+    def _box_mass(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        if low.shape[1] == 1:
+            return ndtr(high[:, 0]) - ndtr(low[:, 0])
+        x = np.stack([high[:, 0], low[:, 0], high[:, 0], low[:, 0]])
+        y = np.stack([high[:, 1], low[:, 1], low[:, 1], high[:, 1]])
+        return np.array([1, 1, -1, -1]) @ _bivariate_normal_cdf(x, y, self._correlation[0, 1])
+
+    def _arrays(self) -> storage.Arrays:
+        return super()._arrays() | {"covariance": self.covariance, "bounds": self.bounds}
+
+    def _is_plain(self) -> bool:
+        return False
+
+    def _moments(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._monte_carlo._moments()
+
+
+def _bivariate_normal_cdf(x: np.ndarray, y: np.ndarray, rho: float) -> np.ndarray:
+    """Owen's (1956) formula; SciPy's own integrates numerically, point by point."""
+    x, y = np.where(x == 0, 1e-12, x), np.where(y == 0, 1e-12, y)
+    root = np.sqrt(1 - rho**2)
+    wedges = owens_t(x, (y / x - rho) / root) + owens_t(y, (x / y - rho) / root)
+    return (ndtr(x) + ndtr(y) - (x * y < 0)) / 2 - wedges
+
+
+def _truncated_normal(
+    correlation: np.ndarray, low: np.ndarray, high: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """One draw of N(0, correlation) inside each box, by rejection."""
+    steps, waiting = np.zeros(low.shape), np.arange(len(low))
+    factor = np.linalg.cholesky(correlation)
+    for _ in range(_REDRAW_ROUNDS):
+        tried = rng.standard_normal((len(waiting), len(factor))) @ factor.T
+        inside = ((tried >= low[waiting]) & (tried <= high[waiting])).all(axis=1)
+        steps[waiting[inside]] = tried[inside]
+        waiting = waiting[~inside]
+        if not len(waiting):
+            return steps
+    # A kernel far wider than the box is nearly flat inside it, where Gibbs sweeps mix at once.
+    precision = np.linalg.inv(correlation)
+    for j in np.tile(np.arange(len(factor)), _GIBBS_SWEEPS):
+        sd = precision[j, j] ** -0.5
+        mean = steps[waiting, j] - steps[waiting] @ precision[j] * sd**2
+        a, b = (ndtr((edge[waiting, j] - mean) / sd) for edge in (low, high))
+        drawn = mean + sd * ndtri(a + (b - a) * rng.random(len(waiting)))
+        steps[waiting, j] = drawn.clip(low[waiting, j], high[waiting, j])
+    return steps

@@ -1,0 +1,103 @@
+"""Priors: a dict of name -> frozen `scipy.stats` distribution, in the order of `theta`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from calver.core import distributions
+from calver.core.seeds import Seed, generator
+
+Prior = dict[str, Any]
+
+
+def check_prior(prior: Any) -> Prior:
+    example = "for example {'beta': scipy.stats.uniform(0, 1)}"
+    if not isinstance(prior, Mapping) or not prior:
+        raise TypeError(f"prior must be a dict of name -> distribution, {example}; got {prior!r}")
+    for name, marginal in prior.items():
+        family = getattr(marginal, "dist", None)
+        if not isinstance(name, str) or not isinstance(
+            family, stats.rv_continuous | stats.rv_discrete
+        ):
+            raise TypeError(
+                f"prior[{name!r}] must be a frozen one-dimensional scipy.stats distribution under "
+                f"a text name, {example}; got {marginal!r}"
+            )
+        with np.errstate(invalid="ignore"):
+            low, high = marginal.support()
+        if np.ndim(low) or not low <= high:
+            raise ValueError(
+                f"prior[{name!r}] has invalid arguments {marginal.args or marginal.kwds}; "
+                "give one number for each, and a scale above 0"
+            )
+    return dict(prior)
+
+
+def is_discrete(prior: Prior) -> np.ndarray:
+    return np.array([isinstance(p.dist, stats.rv_discrete) for p in prior.values()])
+
+
+def bounds(prior: Prior) -> np.ndarray:
+    """Shape (2, d): the low and the high end of each parameter, possibly infinite."""
+    return np.array([p.support() for p in prior.values()], dtype=float).T
+
+
+def from_unit(prior: Prior, unit: np.ndarray) -> np.ndarray:
+    """Map points of the unit cube, shape (..., d), through the prior's quantile functions."""
+    unit = np.clip(unit, 1e-300, np.nextafter(1.0, 0.0))
+    return np.stack([p.ppf(unit[..., j]) for j, p in enumerate(prior.values())], axis=-1)
+
+
+def to_unit(prior: Prior, theta: np.ndarray) -> np.ndarray:
+    return np.stack([p.cdf(theta[..., j]) for j, p in enumerate(prior.values())], axis=-1)
+
+
+def draw(prior: Prior, n: int, seed: Seed) -> np.ndarray:
+    """Shape (n, d). Row i does not depend on n."""
+    return from_unit(prior, generator(seed).random((n, len(prior))))
+
+
+def log_density(prior: Prior, theta: np.ndarray) -> np.ndarray:
+    """Log density (or mass) at points of shape (..., d); -inf outside the prior."""
+    marginals = zip(prior.values(), is_discrete(prior), np.moveaxis(theta, -1, 0), strict=True)
+    return np.sum([p.logpmf(x) if discrete else p.logpdf(x) for p, discrete, x in marginals], 0)
+
+
+def describe(prior: Prior) -> list[dict[str, Any]]:
+    """The prior as JSON values."""
+    described = []
+    for name, marginal in prior.items():
+        family = marginal.dist
+        entry = {
+            "name": name,
+            "family": family.name,
+            "args": [np.asarray(a).item() for a in marginal.args],
+            "kwds": {k: np.asarray(v).item() for k, v in marginal.kwds.items()},
+        }
+        if hasattr(family, "xk"):
+            entry |= {"family": "table", "values": [family.xk.tolist(), family.pk.tolist()]}
+        elif type(_family(family.name)) is not type(family):
+            raise ValueError(
+                f"prior[{name!r}] cannot be stored: use a distribution that scipy.stats names"
+            )
+        described.append(entry)
+    return described
+
+
+def rebuild(described: list[dict[str, Any]]) -> Prior:
+    prior = {}
+    for entry in described:
+        if entry["family"] == "table":
+            family = stats.rv_discrete(values=tuple(entry["values"]))
+        else:
+            family = _family(entry["family"])
+        if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
+            raise ValueError(f"scipy.stats has no distribution {entry['family']!r}")
+        prior[entry["name"]] = family(*entry["args"], **entry["kwds"])
+    return prior
+
+
+def _family(name: str) -> Any:
+    return getattr(stats, name, None) or getattr(distributions, name, None)

@@ -1,0 +1,1 @@
+"""History matching: emulators that rule parameters out, wave by wave."""

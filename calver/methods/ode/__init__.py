@@ -1,0 +1,1 @@
+"""Fits of a deterministic curve to daily counts: least squares and HMC."""

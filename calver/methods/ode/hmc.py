@@ -1,0 +1,166 @@
+"""Bayesian fits of an ODE by the No-U-Turn Sampler, through nutpie."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import optimize
+
+from calver.compute.memory import fits_in_memory
+from calver.compute.parallel import progress
+from calver.core.posterior import Posterior, arviz_bridge
+from calver.core.prior import Prior
+from calver.core.seeds import Seed, as_integer, generator
+from calver.core.validate import number, one_of, whole_number
+from calver.methods.ode.density import DISPERSION_RATE, Density, tabulate
+from calver.methods.ode.problem import ODEModel, daily_counts, prior_for, starting_points
+
+LIKELIHOODS = ("poisson", "negative_binomial")
+_R_HAT_ALARM = 1.1
+
+
+class ConvergenceWarning(UserWarning):
+    """The chains of a fit disagree."""
+
+
+class HMCFit:
+    """The posterior of a model's two rates, given daily counts scattered around its curve.
+
+    The negative binomial has variance mean + dispersion x mean², with an Exponential(rate 5) prior
+    on the dispersion, whose draws are in `info["dispersion"]`. `info` also holds the share of
+    `divergent` draws, the worst `r_hat`, `ess_bulk` and `ess_tail`, and `gradients_per_draw`.
+    """
+
+    def __init__(
+        self,
+        model: ODEModel,
+        likelihood: str = "poisson",
+        *,
+        prior: Prior | None = None,
+        chains: int = 4,
+        warmup: int = 1000,
+        draws: int = 1000,
+        target_accept: float = 0.8,
+    ) -> None:
+        self.model, self.prior = model, prior_for(model, prior)
+        self.likelihood = one_of("likelihood", likelihood, LIKELIHOODS)
+        self.chains = whole_number("chains", chains)
+        self.warmup = whole_number("warmup", warmup, minimum=20)
+        self.draws = whole_number("draws", draws, minimum=20)
+        self.target_accept = number("target_accept", target_accept, 0.1, 0.999)
+        total = self.chains * (self.warmup + self.draws)
+        fits_in_memory(f"{total:,} draws", 500 * total)
+        self._table = tabulate(self.prior)
+
+    def __call__(self, data: Any, seed: Seed = None) -> Posterior:
+        counts, rng = daily_counts(data, self.model), generator(seed)
+        if (fractional := counts % 1 != 0).any():
+            day = np.argmax(fractional)
+            raise ValueError(
+                f"the count on day {day + 1} is {counts[day]:g}; the likelihood needs whole "
+                "numbers of cases, not rates or averages"
+            )
+        arviz_bridge.quiet_import("nutpie")  # slow the first time, so before the bar starts
+        density, mode = self._prepare(counts)
+        with progress("NUTS", self.chains * (self.warmup + self.draws), "draw") as bar:
+            z, divergent, gradients = self._sample(density, mode, as_integer(rng), bar.update)
+        rates = density.rates(z.reshape(-1, len(mode))).reshape(self.chains, self.draws, 2)
+
+        everything = np.concatenate([rates, np.exp(z[..., 2:])], axis=-1)
+        names = [*self.prior, "dispersion"][: len(mode)]
+        diagnostics = arviz_bridge.chain_diagnostics(names, everything)
+        info: dict[str, Any] = {
+            "divergent": float(divergent.mean()),
+            "r_hat": float(diagnostics["r_hat"].fillna(np.inf).max()),
+            "ess_bulk": float(diagnostics["ess_bulk"].min()),
+            "ess_tail": float(diagnostics["ess_tail"].min()),
+            "gradients_per_draw": float(gradients.mean()),
+        }
+        if len(mode) == 3:
+            info["dispersion"] = everything[..., 2]
+        if info["r_hat"] > _R_HAT_ALARM:
+            message = f"the chains disagree (R-hat {info['r_hat']:.2f}); raise warmup and draws"
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        return Posterior(self.prior, rates, info=info)
+
+    def _prepare(self, counts: np.ndarray) -> tuple[Density, np.ndarray]:
+        """The density, in coordinates that follow the ridge, and its highest point."""
+        solver = self.model.solver(len(counts), gradient=True)
+        rest = [] if self.likelihood == "poisson" else [-np.log(DISPERSION_RATE)]
+        rough = Density(solver, counts, self._table, slope=1.0)
+
+        def cost(theta: np.ndarray) -> float:
+            return -rough(np.append(rough.coordinates(*theta), rest))[0]
+
+        summits = []
+        for theta in starting_points(self.prior, cost):
+            for _ in range(2):  # the ridge's slope is known well only near its summit
+                density = Density(solver, counts, self._table, _ridge_slope(solver(*theta)))
+                z = _climb(density, np.append(density.coordinates(*theta), rest))
+                theta = density.rates(z[None])[0]
+            summits.append((cost(theta), density, z))
+        return min(summits, key=lambda summit: summit[0])[1:]
+
+    def _sample(
+        self, density: Density, mode: np.ndarray, seed: int, tick: Callable[[], Any]
+    ) -> list[np.ndarray]:
+        """After warm-up, by chain and draw: z, whether it diverged, and the gradients it took."""
+        nutpie = arviz_bridge.quiet_import("nutpie")
+        spread = np.array([0.02, 1.0, 1.0])[: len(mode)]
+
+        def record(z: np.ndarray) -> dict[str, np.ndarray]:
+            tick()
+            return {"z": z.copy()}
+
+        target = arviz_bridge.quiet_import("nutpie.compiled_pyfunc").from_pyfunc(
+            len(mode),
+            make_logp_fn=lambda: density,
+            make_expand_fn=lambda *_: record,
+            expanded_dtypes=[np.dtype(float)],
+            expanded_shapes=[mode.shape],
+            expanded_names=["z"],
+            make_initial_point_fn=lambda s: (
+                mode + np.random.default_rng(s).uniform(-spread, spread)
+            ),
+        )
+        # One core: the density holds the GIL, and the chains share the solver's buffer.
+        sampler = nutpie.sample(
+            target,
+            chains=self.chains,
+            tune=self.warmup,
+            draws=self.draws,
+            target_accept=self.target_accept,
+            seed=seed,
+            cores=1,
+            progress_bar=False,
+            return_raw_trace=True,
+            blocking=False,
+        )
+        # A blocking call would swallow an interrupt and return a part of the chains.
+        try:
+            draws, statistics = sampler.wait().get_arrow_trace()
+        except BaseException:
+            sampler.cancel()
+            raise
+        columns = [(draws, "z"), (statistics, "diverging"), (statistics, "n_steps")]
+        return [
+            np.array([chain.column(name).to_pylist()[self.warmup :] for chain in chains])
+            for chains, name in columns
+        ]
+
+
+def _ridge_slope(curve: np.ndarray) -> float:
+    """The change in beta that best offsets a unit change in gamma, by the Fisher information."""
+    mean, by_beta, by_gamma = curve
+    weighted = by_beta / (mean + 1e-9)
+    return float(np.clip(-(weighted @ by_gamma) / (weighted @ by_beta + 1e-300), 1e-3, 1e3))
+
+
+def _climb(density: Density, z: np.ndarray) -> np.ndarray:
+    def downhill(z: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = density(z)
+        return -value, -gradient
+
+    bounds = [(-20, 20)] * len(z)
+    return optimize.minimize(downhill, z, jac=True, method="L-BFGS-B", bounds=bounds).x

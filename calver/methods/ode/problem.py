@@ -1,0 +1,107 @@
+"""What the ODE fits share: the model they take, its prior, and the checks on a series of counts."""
+
+from collections.abc import Callable
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+import pandas as pd
+
+from calver.core.prior import Prior, check_prior, from_unit, is_discrete
+
+MIN_DAYS, MAX_DAYS = 3, 10_000
+TAIL = 1e-12  # an unbounded prior is cut where this much of it lies beyond
+
+Solver = Callable[[float, float], np.ndarray]
+
+
+@runtime_checkable
+class ODEModel(Protocol):
+    """A deterministic curve with two parameters, such as `calver.SVEIR`."""
+
+    @property
+    def prior(self) -> Prior: ...
+
+    @property
+    def largest_total(self) -> float:
+        """A series that sums to more than this cannot be from the model."""
+
+    def solver(self, days: int, gradient: bool = False) -> Solver:
+        """A function of the two parameters, whose result the next call may overwrite.
+
+        Row 0 is the curve; with `gradient`, rows 1 and 2 are its derivatives by the parameters.
+        """
+
+
+def prior_for(model: ODEModel, prior: Prior | None) -> Prior:
+    """The model's own prior, or `prior` in the model's order."""
+    if isinstance(model, type) or not isinstance(model, ODEModel):
+        raise TypeError(f"model must be an ODE model such as calver.SVEIR(9547), not {model!r}")
+    prior = check_prior(model.prior if prior is None else prior)
+    if len(prior) != 2 or set(prior) != set(model.prior) or is_discrete(prior).any():
+        raise ValueError(
+            f"prior has {', '.join(prior)}; it needs a continuous distribution for each of two "
+            f"parameters, {' and '.join(model.prior)}"
+        )
+    return {name: prior[name] for name in model.prior}
+
+
+def daily_counts(data: Any, model: ODEModel) -> np.ndarray:
+    """`data` as floats, once it is known to be a series that can be fitted."""
+    try:
+        if isinstance(data, pd.Series):
+            counts = data.to_numpy(dtype=float, na_value=np.nan)
+        else:
+            counts = np.ma.filled(np.ma.asarray(data, dtype=float), np.nan)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"counts must be a series of numbers, one for each day: {error}") from None
+    if counts.ndim != 1 or not MIN_DAYS <= len(counts) <= MAX_DAYS:
+        raise ValueError(
+            f"counts has shape {counts.shape}; give one series of {MIN_DAYS} to {MAX_DAYS:,} days"
+        )
+    if isinstance(data, pd.Series):
+        _require_every_day(data.index)
+    for bad, fault, fix in (
+        (np.isnan(counts), "missing", "fill it in, or fit the days before it"),
+        (np.isinf(counts), "infinite", "correct it"),
+        (counts < 0, "negative", "take a correction off the days that it corrects"),
+    ):
+        if bad.any():
+            day = np.argmax(bad)
+            raise ValueError(f"the count on day {day + 1} is {fault} ({counts[day]:g}); {fix}")
+    if not counts.any():
+        raise ValueError(f"all {len(counts)} counts are zero; a fit needs at least one case")
+    if counts.sum() > model.largest_total:
+        raise ValueError(
+            f"the counts sum to {counts.sum():,.0f}, far more than the model's population; "
+            "check the population, and give new cases rather than cumulative ones"
+        )
+    return np.array(counts)
+
+
+def starting_points(prior: Prior, cost: Callable[[np.ndarray], float]) -> np.ndarray:
+    """Shape (3, 2): the best points of a grid in the low, middle and high second parameter.
+
+    Good fits lie along a thin ridge, which may have a summit at either end.
+    """
+    first, second = np.meshgrid(np.linspace(0.005, 0.995, 40), np.linspace(0.005, 0.995, 12))
+    thirds = from_unit(prior, np.stack([first, second], axis=-1)).reshape(3, -1, 2)
+    return np.array([min(points, key=cost) for points in thirds])
+
+
+def _require_every_day(index: pd.Index) -> None:
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp()
+    if index.inferred_type == "date":
+        index = pd.DatetimeIndex(index)
+    if isinstance(index, pd.DatetimeIndex):
+        gaps = np.diff(index.tz_localize(None).normalize()) / np.timedelta64(1, "D")
+    elif index.inferred_type == "integer":
+        gaps = np.diff(index)
+    else:
+        return
+    if (gaps != 1).any():
+        at = np.argmax(gaps != 1)
+        raise ValueError(
+            f"days are missing or out of order: {index[at + 1]} follows {index[at]}; "
+            "give one count for every day, oldest first"
+        )

@@ -1,0 +1,1 @@
+"""The parts that the samplers are built from: runs, distances, particles, kernels and chains."""

@@ -1,0 +1,70 @@
+"""The continuous space that samplers move in."""
+
+from typing import Any
+
+import numpy as np
+
+from calver.core import prior as priors
+
+
+class Space:
+    """A prior, perhaps cut down to a region, with its discrete parameters made continuous.
+
+    A point holds a continuous parameter as itself and a discrete one as a quantile level of its
+    prior. The levels are uniform, so one kernel and one weight formula serve both kinds.
+    """
+
+    def __init__(self, prior: priors.Prior, region: Any = None) -> None:
+        self.prior, self.region = prior, region
+        self.marginals = list(prior.values())
+        discrete = priors.is_discrete(prior)
+        self.discrete = np.flatnonzero(discrete)
+        self.low, self.high = np.where(discrete, [[0.0], [1.0]], priors.bounds(prior))
+        # A scipy.stats call costs more than a cheap simulation, so flat densities skip it.
+        flat = discrete | [marginal.dist.name == "uniform" for marginal in self.marginals]
+        self._log_flat = -np.log((self.high - self.low)[flat]).sum()
+        self._curved = np.flatnonzero(~flat)
+
+    def draw(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        if self.region is not None:
+            return self._draw_from_region(n, rng)
+        points = rng.random((n, len(self.marginals))).clip(1e-300)
+        for j, marginal in enumerate(self.marginals):
+            if j not in self.discrete:
+                points[:, j] = marginal.ppf(points[:, j])
+        return points
+
+    def theta(self, points: np.ndarray) -> np.ndarray:
+        theta = points.copy()
+        for j in self.discrete:
+            theta[:, j] = self.marginals[j].ppf(points[:, j])
+        return theta
+
+    def log_density(self, points: np.ndarray) -> np.ndarray:
+        """Of the whole prior: cutting it to the region only scales it."""
+        inside = ((points > self.low) & (points < self.high)).all(axis=1)
+        log_density = np.where(inside, self._log_flat, -np.inf)
+        for j in self._curved:
+            log_density[inside] += self.marginals[j].logpdf(points[inside, j])
+        return log_density
+
+    def allowed(self, points: np.ndarray) -> np.ndarray:
+        """Those of `points` that lie inside both the prior and the region."""
+        points = points[np.isfinite(self.log_density(points))]
+        if self.region is None or not len(points):
+            return points
+        return points[np.asarray(self.region.non_implausible(self.theta(points)), dtype=bool)]
+
+    def _draw_from_region(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        points = np.array(self.region.sample(n, int(rng.integers(2**63))), dtype=float)
+        if points.shape != (n, len(self.marginals)):
+            raise ValueError(
+                f"region.sample({n}, seed) returned shape {points.shape}; it needs {n} rows and "
+                f"a column for each of {', '.join(self.prior)}"
+            )
+        if not (priors.log_density(self.prior, points) > -np.inf).all():
+            raise ValueError("region.sample drew points outside the prior; give both one prior")
+        for j in self.discrete:
+            marginal, values = self.marginals[j], points[:, j]
+            points[:, j] = marginal.cdf(values) - rng.random(n) * marginal.pmf(values)
+        return points
