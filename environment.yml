@@ -10,13 +10,17 @@ dependencies:
   - cloudpickle
   - distributed
   - hypothesis
+  - ipython
   - jinja2>=3.1
+  - jupyter_client
   - jupyterlab>=4
   - latex2mathml
+  - llvmlite
   - loky
   - matplotlib>=3.8
   - mypy
-  - nbconvert>=7
+  - nbconvert>=7.16
+  - nbformat
   - nbval
   - numba>=0.61
   - numpy>=2
@@ -24,8 +28,10 @@ dependencies:
   - openpyxl
   - pandas>=2.2
   - papermill>=2.6
+  - pillow
   - platformdirs
   - psutil
+  - pygments
   - pytest
   - pytest-xdist
   - ruff

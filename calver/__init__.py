@@ -14,6 +14,7 @@ sys.meta_path.append(moved.Redirect())
 _HOMES = {
     "AgentModel": "calver.models.agents",
     "BootstrapFit": "calver.methods.ode.bootstrap",
+    "CalverWarning": "calver.compute.notices",
     "EmpiricalLikelihoodMCMC": "calver.methods.likelihood.empirical_mcmc",
     "HMCFit": "calver.methods.ode.hmc",
     "LearnedABC": "calver.methods.trained.learned_abc",

@@ -4,15 +4,22 @@ import ast
 import io
 import json
 import os
+import textwrap
+import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from datetime import timedelta
 from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
 import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
 from IPython import get_ipython
 
 from calver.compute import cache, storage
+from calver.compute.notices import CalverWarning
 from calver.core import seeds
 from calver.core.choices import CASES, SCALES
 from calver.core.validate import one_of, whole_number
@@ -67,9 +74,9 @@ class Run:
         plt.show()
 
     def record(self, **values: Any) -> None:
-        """Keep numbers, text, arrays or tables for results.json."""
-        self._values |= values
-        self._write("values.json", json.dumps(self._values, indent=1, default=_plain).encode())
+        """Keep numbers, text, dates, arrays or tables for results.json."""
+        self._values |= _plain(values)
+        self._write("values.json", json.dumps(self._values, indent=1).encode())
 
     def _write(self, name: str, content: bytes) -> None:
         if self._out:
@@ -78,13 +85,14 @@ class Run:
 
 
 def start(*, scale: str, seed: int, case: str | None = None) -> Run:
-    """Check a notebook's parameters and set the style of its figures."""
+    """Check a notebook's parameters and set the style of its figures and warnings."""
     _refuse_unknown_parameters()
     one_of("scale", scale, SCALES)
     whole_number("seed", seed, minimum=0)
     if case is not None:
         one_of("case", case, CASES)
     style.use()
+    _print_warnings()
     out = os.environ.get("CALVER_OUT")
     return Run(scale, seed, case, cache.default_folder(), Path(out) if out else None)
 
@@ -106,7 +114,41 @@ def _refuse_unknown_parameters() -> None:
             one_of("parameter", name, assigned_names(cells[-3]))
 
 
+def _print_warnings() -> None:
+    """In a notebook, calver's warnings are findings, so they are printed with the rest."""
+    usual = getattr(warnings.showwarning, "usual", warnings.showwarning)
+
+    def show(message: Any, category: type[Warning], *details: Any, **more: Any) -> None:
+        if issubclass(category, CalverWarning):
+            print(textwrap.fill(f"Warning: {message}.", 96))
+        else:
+            usual(message, category, *details, **more)
+
+    if get_ipython():
+        vars(show)["usual"], warnings.showwarning = usual, show
+
+
 def _plain(value: Any) -> Any:
+    """JSON values, with dates as ISO text."""
     if hasattr(value, "to_json"):
-        return json.loads(value.to_json(orient="index", double_precision=15))
-    return value.tolist()
+        return json.loads(
+            value.to_json(
+                orient="index", double_precision=15, date_format="iso", default_handler=str
+            )
+        )
+    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "mM":
+        return value.astype(str).tolist()
+    if isinstance(value, Mapping):
+        keys = (
+            key if isinstance(key := _plain(k), str | int | float | None) else str(k) for k in value
+        )
+        return dict(zip(keys, map(_plain, value.values()), strict=True))
+    if isinstance(value := value.tolist() if hasattr(value, "tolist") else value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, str | int | float | None):
+        return value
+    if hasattr(value, "isoformat"):
+        return value.isoformat()
+    if isinstance(value, timedelta | pd.Period | Path):
+        return str(value)
+    raise TypeError(f"cannot record a {type(value).__name__}; give numbers, text, dates or tables")

@@ -35,7 +35,7 @@ def test_the_honest_interval_has_the_best_score():
     ("call", "message"),
     [
         (lambda: mae([1, 2], [1, 2, 3]), "shape"),
-        (lambda: mae([1, np.nan], [1, 2]), "NaN"),
+        (lambda: mae([1, 2], [1, np.nan]), "NaN"),
         (lambda: mase([2, 2], [1, 2]), "never changes"),
         (lambda: rrmse([0, 0], [1, 2]), "mean 0"),
         (lambda: median_ensemble([1, 2], [1, -1]), "weights"),

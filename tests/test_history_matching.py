@@ -159,11 +159,13 @@ def test_failed_runs_and_constant_outputs():
         fails = rng.random() < 0.1 or theta[0] > 0.9
         return np.append(noisy(theta, rng), 0.1) * (np.nan if fails else 1)
 
-    match = match_square(simulator, [0.4, 0.6, 0.1])
+    with pytest.warns(calver.CalverWarning, match="the region still holds them"):
+        match = match_square(simulator, [0.4, 0.6, 0.1])
+        impossible = match_square(simulator, [0.4, 0.6, 0.2])
     assert match.non_implausible([0.4, 0.6]) and match.fraction_left < 0.03
     assert match.table["failed_runs"].iloc[0] == pytest.approx(0.19 * 800, abs=35)
     assert "NaN" in repr(match)
-    assert match_square(simulator, [0.4, 0.6, 0.2]).blamed == ["output[2]"]
+    assert impossible.blamed == ["output[2]"]
 
 
 @pytest.mark.filterwarnings("error")
@@ -220,9 +222,9 @@ def test_abc_smc_from_the_region_finds_the_exact_posterior_with_fewer_runs():
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"observed": [0.4, np.nan]}, "observed holds NaN"),
-        ({"observed": ["a", "b"]}, "observed must be an array of numbers"),
-        ({"observed": [0.4]}, r"shape \(2,\) and the observed ones \(1,\)"),
+        ({"observed": [np.nan, np.nan]}, "only NaN"),
+        ({"observed": ["a", "b"]}, "data must be an array of numbers"),
+        ({"observed": [0.4]}, r"shape \(1,\) and a run has shape \(2,\)"),
         ({"observed": np.zeros(3001)}, "3,001 outputs.*summary="),
         ({"observation_sd": -1}, "observation_sd must be finite and not negative"),
         ({"discrepancy_sd": [1, 2, 3]}, r"discrepancy_sd has shape \(3,\)"),

@@ -102,9 +102,9 @@ def test_it_finds_an_exact_posterior_when_its_assumption_holds():
 def test_bad_input_is_refused_by_name(paper):
     fit, test = paper
     for call, message in [
-        (lambda: fit(test.data[:3], 1), "pass one data set"),
+        (lambda: fit(test.data[:3], 1), "and a run has shape"),
         (lambda: fit(test.data[0] + 1, 1), r"summary of .* in \(0, 100\)"),
-        (lambda: fit(test.data[0] * np.nan, 1), "nan"),
+        (lambda: fit(test.data[0] * np.nan, 1), "only NaN"),
         (lambda: fit.log_likelihood(test.data[0], test.theta[0] + 1), "on the grid"),
         (lambda: EmpiricalLikelihoodMCMC({"n": stats.poisson(3)}, fit.samples), "continuous"),
         (lambda: EmpiricalLikelihoodMCMC(fit.prior, fit.samples, steps=10), "steps"),

@@ -8,6 +8,7 @@ from scipy import integrate, stats
 
 import calver
 from calver.core.posterior import SmoothPosterior
+from calver.methods.trained.base import View
 from calver.methods.trained.neighbours import FarFromSimulations, Neighbours
 from calver.methods.trained.rank_abc import KERNELS, rank_weights
 from calver.paper.sweep import sweep
@@ -49,7 +50,7 @@ def test_neighbours_are_those_of_a_float64_brute_force(paper):
 def test_neighbours_are_exact_for_any_table(n, width, kind, k):
     rng = np.random.default_rng(n)
     table, query = (rng.integers(*kind[1:], (size, width)).astype(kind[0]) for size in (n, 1))
-    neighbours, squared = Neighbours(table, None), brute_force(table, query)
+    neighbours, squared = Neighbours(table, View(None)), brute_force(table, query)
     rows, distances = neighbours.nearest(query[0], k, rng)
     assert np.array_equal(squared[rows], np.sort(squared)[:k]) and len(set(rows)) == len(rows)
     assert np.allclose(distances**2, squared[rows])
@@ -180,7 +181,7 @@ def test_bad_input_is_refused_by_name(paper):
         (lambda: calver.RankABC(train, centroid=0), "centroid"),
         (lambda: calver.RankABC(train, bandwidth=-1), "bandwidth"),
         (lambda: calver.RankABC(train.data), "Simulations"),
-        (lambda: calver.RankABC(train)(np.zeros(3001)), r"like one run, \(2, 3001\)"),
+        (lambda: calver.RankABC(train)(np.zeros(3001)), r"a run has shape \(2, 3001\)"),
         (lambda: calver.RankABC(train)(np.full((2, 3001), np.nan)), "NaN"),
     ]:
         with pytest.raises((ValueError, TypeError), match=message):

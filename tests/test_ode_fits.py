@@ -1,4 +1,5 @@
 import _thread
+import signal
 from itertools import count
 
 import cloudpickle
@@ -108,7 +109,7 @@ def test_chains_that_disagree_are_flagged():
     assert posterior.info["r_hat"] > 1.1 and posterior.info["divergent"] > 0
 
 
-def test_an_interrupt_raises_rather_than_returning_part_of_the_chains():
+def test_an_interrupt_raises_rather_than_returning_part_of_the_chains(request):
     class Interrupted(calver.SVEIR):
         def solver(self, days, gradient=False):
             solve, calls = super().solver(days, gradient), count()
@@ -120,6 +121,9 @@ def test_an_interrupt_raises_rather_than_returning_part_of_the_chains():
 
             return curve
 
+    # A background job starts with SIGINT ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     with pytest.raises(KeyboardInterrupt):
         calver.HMCFit(Interrupted(2000, 0.5), draws=20_000)(COUNTS, seed=1)
 
@@ -166,10 +170,10 @@ def test_a_fit_takes_a_dated_series_and_depends_only_on_its_seed(fit, tmp_path):
     ("counts", "message"),
     [
         ([1, 4, -2, 3], r"day 3 is negative \(-2\)"),
-        ([1, np.nan, 2], "day 2 is missing"),
-        ([1, None, 2], "day 2 is missing"),
-        (pd.Series([1, pd.NA, 2], dtype="Int64"), "day 2 is missing"),
-        (np.ma.masked_equal([1, 9, 2], 9), "day 2 is missing"),
+        ([1, np.nan, 2], "all but 2 counts are missing"),
+        ([1, None, 2], "all but 2 counts are missing"),
+        (pd.Series([1, pd.NA, 2], dtype="Int64"), "all but 2 counts are missing"),
+        (np.ma.masked_equal([1, 9, 2], 9), "all but 2 counts are missing"),
         (pd.Series(1, pd.date_range("2024-01-01", periods=5, freq="W")), "days are missing"),
         (pd.Series(1, [1, 2, 4]), "4 follows 2"),
         ([1, np.inf, 2], "infinite"),

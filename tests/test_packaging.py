@@ -1,6 +1,9 @@
 """The files that repeat one another's facts must agree."""
 
+import ast
+import sys
 import tomllib
+from importlib.metadata import packages_distributions
 from pathlib import Path
 
 import yaml
@@ -29,6 +32,24 @@ def test_the_constraints_pin_every_requirement_within_its_range():
     versions = {canonicalize_name(name): version for name, version in pins}
     for requirement in REQUIRED:
         assert versions[canonicalize_name(requirement.name)] in requirement.specifier
+
+
+def test_every_library_that_the_package_imports_is_declared():
+    imported = set()
+    for path in (ROOT / "calver").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Import):
+                imported |= {alias.name.partition(".")[0] for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                imported.add(node.module.partition(".")[0])
+    lines = PROJECT["dependencies"] + PROJECT["optional-dependencies"]["dask"]
+    declared = {canonicalize_name(Requirement(line).name) for line in lines}
+    owners = packages_distributions()
+    libraries = imported - sys.stdlib_module_names - {"calver"}
+    assert "numpy" in libraries
+    assert not [
+        name for name in libraries if not declared & {*map(canonicalize_name, owners[name])}
+    ]
 
 
 def test_there_is_one_version():

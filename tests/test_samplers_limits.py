@@ -214,7 +214,7 @@ def test_awkward_problems_end_within_the_budget(sampler, kind, marginals, budget
         simulator, prior, budget, **options if sampler in ABC else {"replicates": 4, "chains": 1}
     )
     with warnings.catch_warnings(action="error"), suppress(NoMatchError):
-        warnings.simplefilter("ignore", ShortfallWarning)
+        warnings.simplefilter("ignore", calver.CalverWarning)
         posterior = fit([0.5, 0.5], 1)
         assert posterior.simulations_used == len(runs) and posterior.info["stop_reason"]
     assert len(runs) <= budget
@@ -305,7 +305,7 @@ def test_the_history_is_saved_and_plotted(tmp_path):
         (calver.SMCABC, {"tolerance": [2, 1]}, [1], "schedule="),
         (calver.SMCABC, {"tolerance": np.nan}, [1], "0 or more"),
         (calver.SMCABC, {"region": "box"}, [1], "non_implausible"),
-        (calver.SMCABC, {}, [np.nan], "missing entries"),
+        (calver.SMCABC, {}, [np.nan], "only NaN or missing"),
         (calver.SMCABC, {}, [1, 2], "shape"),
         (calver.SMCABC, {"distance": "wmape"}, [0], "which is 0"),
         (calver.SMCABC, {"distance": lambda a, b: a - b}, [1], "0 or more"),

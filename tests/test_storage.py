@@ -21,6 +21,7 @@ from calver.compute.fingerprint import fingerprint
 from calver.core.posterior import SmoothPosterior
 
 FIXTURES = Path(__file__).parent / "fixtures" / "format-1"
+REPLAYS = 3  # runs made again to see that the stored ones still hold
 PRIOR = {"a": stats.beta(2, 3, scale=4)}
 
 
@@ -200,16 +201,16 @@ def test_a_killed_run_resumes_and_a_truncated_chunk_is_made_again(tmp_path):
     killed = start(tmp_path, "kill")
     assert killed.communicate()[0] == b"" and killed.returncode != 0
     assert len(list(tmp_path.glob("*/.*.partial"))) == 1
-    assert finish(start(tmp_path)) == 256 - 97
+    assert finish(start(tmp_path)) == 256 - 97 + REPLAYS
     largest = max(tmp_path.glob("*/*.npz"), key=lambda path: path.stat().st_size)
     largest.write_bytes(largest.read_bytes()[:500])
-    assert finish(start(tmp_path)) == 4
+    assert finish(start(tmp_path)) == 4 + REPLAYS
 
 
 def test_two_processes_can_fill_one_cache_at_once(tmp_path):
     for process in [start(tmp_path), start(tmp_path)]:
         finish(process)
-    assert finish(start(tmp_path)) == 0 and not list(tmp_path.glob("*/.*.partial"))
+    assert finish(start(tmp_path)) == REPLAYS and not list(tmp_path.glob("*/.*.partial"))
 
 
 def test_a_full_disk_costs_only_the_copies(tmp_path, monkeypatch):

@@ -10,11 +10,12 @@ import pandas as pd
 
 from calver.cases import columns, dates, files, numbers, series, vocabulary
 from calver.cases.table import find_table
+from calver.compute.notices import CalverWarning
 
 _NOTE = re.compile(r"^\W|[^\W\d]:|^\d\)? [^\W\d]{4,}\D*$")
 
 
-class CaseFileWarning(UserWarning):
+class CaseFileWarning(CalverWarning):
     """The file was read, and something in it needs a look."""
 
 

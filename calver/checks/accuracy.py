@@ -1,10 +1,13 @@
 """How close fitted curves come to a series, and ensembles of many fits.
 
 `observed` has shape (days,) and `fitted` shape (..., days); each curve gets one number.
+Missing days (NaN or masked) are left out.
 """
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+from calver.core.inputs.data_sets import as_numbers
 
 
 def mae(observed: ArrayLike, fitted: ArrayLike) -> np.ndarray:
@@ -14,7 +17,8 @@ def mae(observed: ArrayLike, fitted: ArrayLike) -> np.ndarray:
 
 def mase(observed: ArrayLike, fitted: ArrayLike) -> np.ndarray:
     """Mean absolute scaled error: below 1, the curve beats "the same as yesterday"."""
-    error, changes = mae(observed, fitted), np.abs(np.diff(np.asarray(observed, dtype=float)))
+    error, changes = mae(observed, fitted), np.abs(np.diff(_floats(observed)))
+    changes = changes[~np.isnan(changes)]
     if not changes.any():
         raise ValueError("observed never changes, so MASE has no scale; use mae")
     return error / changes.mean()
@@ -22,7 +26,7 @@ def mase(observed: ArrayLike, fitted: ArrayLike) -> np.ndarray:
 
 def rrmse(observed: ArrayLike, fitted: ArrayLike) -> np.ndarray:
     """Root mean squared error, relative to the mean of `observed`."""
-    errors, mean = _errors(observed, fitted), np.asarray(observed, dtype=float).mean()
+    errors, mean = _errors(observed, fitted), np.nanmean(_floats(observed))
     if mean <= 0:
         raise ValueError(f"observed has mean {mean:g}, so RRMSE has no scale; use mae")
     return np.sqrt((errors**2).mean(axis=-1)) / mean
@@ -59,13 +63,17 @@ def interval_score(low: ArrayLike, high: ArrayLike, truth: ArrayLike, level: flo
 
 
 def _errors(observed: ArrayLike, fitted: ArrayLike) -> np.ndarray:
-    observed, fitted = np.asarray(observed, dtype=float), np.asarray(fitted, dtype=float)
+    observed, fitted = _floats(observed), _floats(fitted)
     if observed.ndim != 1 or not observed.size or fitted.shape[-1:] != observed.shape:
         raise ValueError(
             f"observed has shape {observed.shape} and fitted {fitted.shape}; "
             "they need shapes (days,) and (..., days)"
         )
-    errors = fitted - observed
-    if not np.isfinite(errors).all():
-        raise ValueError("observed or fitted holds NaN or infinite values; leave those days out")
+    errors = (fitted - observed)[..., ~np.isnan(observed)]
+    if not errors.shape[-1] or not np.isfinite(errors).all():
+        raise ValueError("fitted holds NaN or infinite values, or observed has no finite ones")
     return errors
+
+
+def _floats(series: ArrayLike) -> np.ndarray:
+    return as_numbers(series, "a series").astype(float)

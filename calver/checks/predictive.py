@@ -7,12 +7,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from calver.compute.cache import map_chunks
+from calver.compute.notices import collected, warn
 from calver.compute.storage import Arrays
-from calver.core.posterior import Method, as_posterior
+from calver.core.inputs.data_sets import Labels, as_numbers, incomplete_rows, usable_sets
+from calver.core.inputs.draws import as_posterior
+from calver.core.inputs.observed import Observation
+from calver.core.inputs.simulators import Runs, Simulator
+from calver.core.posterior import Method
+from calver.core.prior import Prior, fixed_values
 from calver.core.seeds import Seed, as_integer, generator, run_seeds
-from calver.core.simulating import Simulator, run_batch
 from calver.core.simulations import Simulations
-from calver.core.summaries import Summary, summarise
+from calver.core.summaries import Summary
 from calver.core.validate import number, whole_number
 
 
@@ -24,19 +29,23 @@ class Band(NamedTuple):
     high: np.ndarray
 
     def contains(self, observed: ArrayLike) -> bool:
-        """Whether every point is inside, bounds included."""
-        if np.shape(observed) != self.low.shape:
-            raise ValueError(f"observed has shape {np.shape(observed)}, not {self.low.shape}")
-        return bool(np.all((self.low <= observed) & (observed <= self.high)))
+        """Whether every point is inside, bounds included. Missing ones do not count."""
+        observed = as_numbers(observed, "observed")
+        if observed.shape != self.low.shape:
+            raise ValueError(f"observed has shape {observed.shape}, not {self.low.shape}")
+        if (missing := np.isnan(observed)).all():
+            raise ValueError("observed holds only NaN; give at least one number")
+        return bool(np.all(missing | ((self.low <= observed) & (observed <= self.high))))
 
 
 def band(runs: ArrayLike, level: float = 0.95) -> Band:
-    """The central `level` of a stack of runs at each point."""
+    """The central `level` of a stack of runs at each point. Failed runs are left out."""
     tail = (1 - number("level", level, 0, 1)) / 2
+    runs = as_numbers(runs, "runs")
+    if (failed := incomplete_rows(runs)).all():
+        raise ValueError("every run holds NaN; check the simulator")
     # As np.quantile, but a full sort along the last axis is several times faster.
-    ordered = np.array(np.moveaxis(np.asarray(runs), 0, -1), dtype=float, order="C")
-    if np.isnan(ordered).any():
-        raise ValueError("the runs hold NaN; leave those runs out")
+    ordered = np.array(np.moveaxis(runs[~failed], 0, -1), dtype=float, order="C")
     ordered.sort()
     place = (np.array([tail, 0.5, 1 - tail]) * (ordered.shape[-1] - 1)).round(9)
     below, above = (ordered[..., side(place).astype(int)] for side in (np.floor, np.ceil))
@@ -56,25 +65,46 @@ def predictive_checks(
 ) -> np.ndarray:
     """For each test set, whether it lies wholly in the band of `runs` posterior predictions.
 
-    `workers`, `executor` and `cache` are as in `simulate`.
+    Test sets that are failed runs have no entry. `workers`, `executor` and `cache` are as in
+    `simulate`.
     """
-    check = partial(_check, fit, simulator, test.names, whole_number("runs", runs), level, summary)
-    tasks = list(zip(test.data, run_seeds(as_integer(seed), len(test)).tolist(), strict=True))
+    kept, seeds = usable_sets(test.data), run_seeds(as_integer(seed), len(test)).tolist()
+    if len(kept) < len(test):
+        warn(f"{len(test) - len(kept):,} of {len(test):,} test sets failed, and are left out")
+    settings = test.prior, test._labels, whole_number("runs", runs), level, summary
     threads = hasattr(simulator, "batch") and getattr(fit, "releases_gil", False)
-    results = map_chunks(check, tasks, label="predictive checks", threads=threads, **resources)
+    results = map_chunks(
+        partial(_check, fit, simulator, *settings),
+        [(test.data[i], seeds[i]) for i in kept],
+        label="predictive checks",
+        threads=threads,
+        **resources,
+    )
     return np.array([result["passed"] for result in results])
 
 
 def _check(
     fit: Method,
     simulator: Simulator,
-    names: list[str],
-    runs: int,
+    prior: Prior,
+    labels: Labels | None,
+    n: int,
     level: float,
     summary: Summary | None,
     task: tuple[np.ndarray, int],
 ) -> Arrays:
-    data, rng = task[0], generator(task[1])
-    theta = as_posterior(fit(data, as_integer(rng)), names).sample(runs, rng)
-    predicted = summarise(summary, run_batch(simulator, theta, run_seeds(as_integer(rng), runs)))
-    return {"passed": np.array(band(predicted, level).contains(summarise(summary, data[None])[0]))}
+    observed, rng = Observation(task[0], summary, labels), generator(task[1])
+    with collected():  # the check itself says how good the fits are
+        posterior = as_posterior(
+            fit(task[0].copy(), as_integer(rng)), list(prior), fixed_values(prior)
+        )
+    if posterior is None:
+        raise ValueError("a fit gave no draws, or NaN or infinite ones; check the method")
+    runs = Runs(simulator, summary, list(prior), holes=observed.holes)
+    chunk = runs((posterior.sample(n, rng), run_seeds(as_integer(rng), n)))
+    if len(shapes := chunk.get("shapes", ())) == 1:
+        observed.require_shape(*shapes)
+    bounds = band(observed.blanked(chunk["data"]), level)
+    # The band's size is stored so that the cache can tell an edited simulator.
+    size = np.array([bounds.low.sum(), bounds.high.sum()])
+    return {"passed": np.array(bounds.contains(observed.values.ravel())), "size": size}

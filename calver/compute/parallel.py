@@ -1,7 +1,6 @@
 """Map one function over tasks: in this thread, on threads, on processes or on any executor."""
 
 import os
-import uuid
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
@@ -9,10 +8,11 @@ from contextlib import ExitStack, closing
 from numbers import Integral
 from typing import Any, Protocol, Self
 
-import cloudpickle
 import loky
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
+
+from calver.compute.parcel import Answer, Inspector, Parcel, surroundings
 
 
 def progress(label: str | None, total: float | None, unit: str = "it") -> tqdm:
@@ -96,7 +96,9 @@ class Pool:
             executor = self._cleanup.enter_context(ThreadPoolExecutor(self._workers))
         elif executor is None:
             single = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
-            executor = loky.get_reusable_executor(self._workers, timeout=60, env=single)
+            # loky keeps its workers between calls, unless their environment is to change.
+            env = single | {"CALVER_SURROUNDINGS": surroundings()}
+            executor = loky.get_reusable_executor(self._workers, timeout=60, env=env)
         if hasattr(executor, "scatter"):
             from calver.compute.dask_workers import DaskWorkers
 
@@ -125,30 +127,24 @@ class _Processes(_Threads):
 
     def __init__(self, executor: Executor, function: Callable[[Any], Any]) -> None:
         super().__init__(executor, function)
-        self.token, self.packed, self.sent = uuid.uuid4().hex, cloudpickle.dumps(function), 0
+        self.parcel, self.inspector, self.sent = Parcel(function), Inspector(function), 0
 
     def submit(self, task: Any) -> Any:
         self.sent += 1
-        packed = self.packed if self.sent <= self.size() else None
-        return self.executor.submit(_call_remembered, self.token, packed, task)
+        return self._send(task, self.parcel if self.sent <= self.size() else None)
 
     def result(self, future: Any, task: Any) -> Any:
-        found, value = future.result()
-        if not found:
-            _, value = self.executor.submit(
-                _call_remembered, self.token, self.packed, task
-            ).result()
-        return value
+        return self.inspector.accept(future.result() or self._send(task, self.parcel).result())
+
+    def _send(self, task: Any, parcel: Parcel | None) -> Any:
+        return self.executor.submit(_call_remembered, self.parcel.token, parcel, task)
 
 
-_remembered: dict[str, Callable[[Any], Any]] = {}
+_remembered: dict[str, Parcel] = {}
 
 
-def _call_remembered(token: str, packed: bytes | None, task: Any) -> tuple[bool, Any]:
-    function = _remembered.get(token)
-    if function is None:
-        if packed is None:
-            return False, None
+def _call_remembered(token: str, parcel: Parcel | None, task: Any) -> Answer | None:
+    if parcel and token not in _remembered:
         _remembered.clear()  # one training set at a time
-        function = _remembered[token] = cloudpickle.loads(packed)
-    return True, function(task)
+        _remembered[token] = parcel
+    return _remembered[token](task) if token in _remembered else None

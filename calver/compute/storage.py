@@ -7,7 +7,7 @@ import uuid
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -27,24 +27,37 @@ class DamagedFileError(ValueError):
 
 
 @contextmanager
-def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
-    """Readers see the old file or the whole new one, whatever stops the writer."""
+def atomic_write(path: PathLike, durable: bool = True) -> Iterator[IO[bytes]]:
+    """Readers see the old file or the whole new one, whatever stops the writer.
+
+    `durable` waits for the disk, so that this holds after a power cut too.
+    """
     path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         with partial.open("wb") as file:
             yield file
+            if durable:
+                file.flush()
+                os.fsync(file.fileno())
         os.replace(partial, path)
     finally:
         partial.unlink(missing_ok=True)
+    if durable:
+        with suppress(OSError):  # Windows and some network disks cannot sync a folder
+            folder = os.open(path.parent, os.O_RDONLY)
+            try:
+                os.fsync(folder)
+            finally:
+                os.close(folder)
 
 
 def write(path: PathLike, kind: str, header: Mapping[str, Any], arrays: Arrays) -> None:
     about = {"format": "calver", "version": FORMAT_VERSION, "kind": kind, "arrays": list(arrays)}
     text = json.dumps({**about, **header})
     with (
-        atomic_write(path) as file,
+        atomic_write(path, durable=kind != "chunk") as file,  # a damaged chunk is made again
         zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
     ):
         archive.writestr("header.json", text)

@@ -1,6 +1,5 @@
 """Priors: a dict of name -> frozen `scipy.stats` distribution, in the order of `theta`."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,31 +11,14 @@ from calver.core.seeds import Seed, generator
 Prior = dict[str, Any]
 
 
-def check_prior(prior: Any) -> Prior:
-    example = "for example {'beta': scipy.stats.uniform(0, 1)}"
-    if not isinstance(prior, Mapping) or not prior:
-        raise TypeError(f"prior must be a dict of name -> distribution, {example}; got {prior!r}")
-    for name, marginal in prior.items():
-        family = getattr(marginal, "dist", None)
-        if not isinstance(name, str) or not isinstance(
-            family, stats.rv_continuous | stats.rv_discrete
-        ):
-            raise TypeError(
-                f"prior[{name!r}] must be a frozen one-dimensional scipy.stats distribution under "
-                f"a text name, {example}; got {marginal!r}"
-            )
-        with np.errstate(invalid="ignore"):
-            low, high = marginal.support()
-        if np.ndim(low) or not low <= high:
-            raise ValueError(
-                f"prior[{name!r}] has invalid arguments {marginal.args or marginal.kwds}; "
-                "give one number for each, and a scale above 0"
-            )
-    return dict(prior)
-
-
 def is_discrete(prior: Prior) -> np.ndarray:
     return np.array([isinstance(p.dist, stats.rv_discrete) for p in prior.values()])
+
+
+def fixed_values(prior: Prior) -> dict[str, float]:
+    """The parameters that can take one value only."""
+    ends = zip(prior, *bounds(prior).tolist(), strict=True)
+    return {name: low for name, low, high in ends if low == high}
 
 
 def bounds(prior: Prior) -> np.ndarray:

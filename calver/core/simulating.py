@@ -1,26 +1,37 @@
 """Running a simulator many times. A run depends only on the seed and its index."""
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Mapping
 from itertools import chain
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from calver.compute.cache import map_chunks
+from calver.compute.cache import CachedPool
 from calver.compute.memory import fits_in_memory
+from calver.compute.notices import collected
+from calver.compute.parallel import progress
 from calver.compute.storage import Arrays, PathLike
-from calver.core.prior import Prior, check_prior, draw
-from calver.core.seeds import Seed, as_integer, child, generators, run_seeds
+from calver.core.inputs.data_sets import (
+    Labels,
+    failed_rows,
+    labels_of,
+    parameter_values,
+    unequal_shapes,
+)
+from calver.core.inputs.observed import Observation
+from calver.core.inputs.priors import check_prior
+from calver.core.inputs.simulators import Runs, Simulator
+from calver.core.inputs.tally import Tally
+from calver.core.prior import Prior, draw
+from calver.core.seeds import Seed, as_integer, child, run_seeds
 from calver.core.simulations import Simulations
-from calver.core.summaries import Summary, summarise
+from calver.core.summaries import Summary
 from calver.core.validate import whole_number
-
-Simulator = Callable[[np.ndarray, np.random.Generator], ArrayLike]
 
 _MAX_CHUNK_RUNS = 2048
 _MAX_CHUNK_BYTES = 16_000_000
+_MOST_FIRST_RUNS = 64  # made one by one, until one works
+_ADVICE = "ask for fewer runs, or pass summary= to keep less of each"
 
 
 def simulate(
@@ -33,6 +44,7 @@ def simulate(
     executor: Any = None,
     summary: Summary | None = None,
     cache: PathLike | None = None,
+    on_error: str = "raise",
 ) -> Simulations:
     """Draw `n` parameter sets from the prior and run the simulator once at each.
 
@@ -41,27 +53,24 @@ def simulate(
     prior, n, seed = check_prior(prior), whole_number("n", n), as_integer(seed)
     fits_in_memory(f"the parameters of {n:,} runs", n * (32 * len(prior) + 8), "ask for fewer")
     theta = draw(prior, n, child(seed, "prior"))
-    data = simulate_at(
-        simulator,
-        theta,
-        seed=seed,
-        workers=workers,
-        executor=executor,
-        summary=summary,
-        cache=cache,
-    )
-    return Simulations(prior, theta, data)
+    runs = Runs(simulator, summary, list(prior), on_error, wide=False)
+    data, labels = run_at(runs, theta, seed, workers=workers, executor=executor, cache=cache)
+    with collected():  # theta does follow the prior, even where floats cannot show it
+        simulations = Simulations(prior, theta, data)
+    simulations._labels = None if summary else labels
+    return simulations
 
 
 def simulate_at(
     simulator: Simulator,
-    theta: ArrayLike,
+    theta: Any,
     *,
     seed: Seed,
     workers: int | None = None,
     executor: Any = None,
     summary: Summary | None = None,
     cache: PathLike | None = None,
+    on_error: str = "raise",
 ) -> np.ndarray:
     """Run the simulator once at each row of `theta`, and return the data sets stacked.
 
@@ -69,76 +78,76 @@ def simulate_at(
     `cache` is a folder: finished chunks are stored there, and a repeated call resumes from them.
     Simulators with a compiled `batch` use every core; plain functions run here unless `workers`
     (processes) or `executor` (Dask or `concurrent.futures`) says otherwise.
+    A run that raises stops the work, unless `on_error="fail"` counts it as failed, like a NaN.
     """
-    if not callable(simulator):
-        raise TypeError(f"simulator must be a function (theta, rng) -> array, not {simulator!r}")
-    theta = np.asarray(theta, dtype=float)
+    own, labels = getattr(simulator, "prior", None), labels_of(theta)
+    names = list(own) if isinstance(own, Mapping) else list(labels.names) if labels else []
+    theta = parameter_values(theta, names)
     if theta.ndim != 2 or not theta.size:
         raise ValueError(f"theta must have shape (runs, parameters), not {theta.shape}")
     if not np.isfinite(theta).all():
         raise ValueError(f"theta holds {theta[~np.isfinite(theta)][0]}; give finite numbers")
+    known = names if len(names) == theta.shape[1] else None
+    runs = Runs(simulator, summary, known, on_error, wide=False)
+    return run_at(runs, theta, seed, workers=workers, executor=executor, cache=cache)[0]
+
+
+def run_at(
+    runs: Runs, theta: np.ndarray, seed: Seed, observed: Observation | None = None, **where: Any
+) -> tuple[np.ndarray, Labels | None]:
+    """The runs' summaries, and the simulator's labels. Raw shapes are compared with `observed`."""
     n, seeds = len(theta), run_seeds(as_integer(seed), len(theta))
-    run = partial(_run_chunk, simulator, summary)
+    tally, filled = Tally(runs.summary is not None, observed), 0
+    with CachedPool(runs, threads=runs.compiled, **where) as pool:
+        # One run that works tells the size of the whole request before any of it is taken.
+        first: list[Arrays] = []
+        for i in range(min(n, _MOST_FIRST_RUNS)):
+            first += pool.chunks([(theta[i : i + 1], seeds[i : i + 1])], here=True)
+            pool.start_anew()
+            if not failed_rows(first[-1]["data"])[0]:
+                break
+        data, labels = _room(n, first[-1]["data"]), runs.labels(first[-1])
+        size = _chunk_size(n, int(first[-1]["raw_bytes"]))
+        tasks = [(theta[i : i + size], seeds[i : i + size]) for i in range(len(first), n, size)]
 
-    # One run alone tells the size of the whole request before any of it is taken.
-    (first,) = map_chunks(run, [(theta[:1], seeds[:1])], cache=cache)
-    advice = "ask for fewer runs, or pass summary= to keep less of each"
-    fits_in_memory(f"{n:,} runs", n * first["data"].nbytes, advice)
-    size = _chunk_size(n, int(first["raw_bytes"]))
-    tasks = [(theta[i : i + size], seeds[i : i + size]) for i in range(1, n, size)]
-    rest = map_chunks(
-        run,
-        tasks,
-        cache=cache,
-        label=f"{n:,} runs",
-        workers=workers,
-        executor=executor,
-        threads=hasattr(simulator, "batch"),
-    )
-
-    data, filled = np.empty((n, *first["data"].shape[1:]), first["data"].dtype), 0
-    for chunk in chain([first], rest):
-        block = chunk["data"]
-        _require_same_shape([data.shape[1:], block.shape[1:]])
-        data = data.astype(np.result_type(data, block), copy=False)
-        data[filled : filled + len(block)] = block
-        filled += len(block)
-    return data
-
-
-def run_batch(simulator: Simulator, theta: np.ndarray, seeds: np.ndarray) -> np.ndarray:
-    """One run for each row and seed, in this thread; through `simulator.batch` if it has one."""
-    if hasattr(simulator, "batch"):
-        data = np.asarray(simulator.batch(theta, seeds))
-        if data.shape[:1] != (len(theta),):
-            raise ValueError(f"batch returned shape {data.shape} for {len(theta)} rows of theta")
-    else:
-        # Copies, because a simulator may write to its argument or reuse its output buffer.
-        rows = zip(theta.copy(), generators(seeds), strict=True)
-        runs = [np.array(simulator(row, rng)) for row, rng in rows]
-        _require_same_shape([run.shape for run in runs])
-        data = np.array(runs)
-    if data.dtype.kind not in "biuf":
-        raise TypeError(f"the simulator must return an array of numbers, not {data[0]!r}")
-    return data
+        with progress(f"{n:,} runs", n, "run") as bar:
+            for chunk in chain(first, pool.chunks(tasks)):
+                block, rows = chunk["data"], slice(filled, filled + len(chunk["data"]))
+                failed = failed_rows(block)
+                tally.add(chunk, len(block), int(failed.sum()))
+                if block.shape[1:] != data.shape[1:]:
+                    if failed.all():
+                        block = np.array(np.nan)
+                    elif failed_rows(data[:filled]).all():  # the shape was not known until now
+                        data, labels = _room(n, block.astype(float)), runs.labels(chunk)
+                        data[:filled] = np.nan
+                    else:
+                        what = "the summary" if runs.summary else "the simulator"
+                        raise unequal_shapes(what, data.shape[1:], block.shape[1:])
+                if (dtype := np.result_type(data, block)) != data.dtype:
+                    fits_in_memory(f"{n:,} runs", data.size * dtype.itemsize, _ADVICE)
+                    data = data.astype(dtype)
+                data[rows], filled = block, rows.stop
+                bar.update(len(failed))
+    tally.finish()
+    return data, labels
 
 
-def _run_chunk(
-    simulator: Simulator, summary: Summary | None, task: tuple[np.ndarray, np.ndarray]
-) -> Arrays:
-    data = run_batch(simulator, *task)
-    return {"data": summarise(summary, data), "raw_bytes": np.array(data.nbytes)}
+def find_labels(runs: Runs, next_task: Callable[[], Any], tries: int) -> Labels | None:
+    """The simulator's labels, from the first run that works."""
+    chunk: Arrays = {}
+    for _ in range(0 if runs.compiled else min(tries, _MOST_FIRST_RUNS)):
+        if not failed_rows((chunk := runs(next_task()))["data"])[0]:
+            break
+    return runs.labels(chunk)
+
+
+def _room(n: int, like: np.ndarray) -> np.ndarray:
+    fits_in_memory(f"{n:,} runs", n * like[0].nbytes, _ADVICE)
+    return np.empty((n, *like.shape[1:]), like.dtype)
 
 
 def _chunk_size(n: int, run_bytes: int) -> int:
     """A power of two, so that requests of similar size share their cached chunks."""
     most = min(n // 64, _MAX_CHUNK_RUNS, _MAX_CHUNK_BYTES // max(run_bytes, 1))
     return 1 << max(most.bit_length() - 1, 0)
-
-
-def _require_same_shape(shapes: list[tuple[int, ...]]) -> None:
-    if len(distinct := list(dict.fromkeys(shapes))) > 1:
-        raise ValueError(
-            f"the simulator returned shapes {distinct[0]} and {distinct[1]}; "
-            "every run must have the same shape, so pad short ones"
-        )

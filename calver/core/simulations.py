@@ -1,27 +1,48 @@
 """Parameters drawn from a prior, each with the data that it produced."""
 
+import copy
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from calver.compute import storage
-from calver.core.prior import Prior, bounds, check_prior, describe, rebuild
+from calver.compute.notices import warn
+from calver.core.inputs.data_sets import (
+    Labels,
+    as_numbers,
+    failed_rows,
+    labels_of,
+    matched,
+    parameter_values,
+    stacked,
+)
+from calver.core.inputs.priors import check_prior, departure
+from calver.core.prior import Prior, bounds, describe, fixed_values, rebuild
 
 
 class Simulations:
-    """A training or test set: `theta` of shape (n, d) and `data` of shape (n, ...)."""
+    """A training or test set: `theta` of shape (n, d) and `data` of shape (n, ...).
 
-    def __init__(self, prior: Prior, theta: ArrayLike, data: ArrayLike) -> None:
+    `theta` must be drawn from `prior`. Failed runs stay in, as NaN. `data` may also be a table
+    with a row for each run, a dict of arrays or a list of tables; observed data are then matched
+    to its names.
+    """
+
+    def __init__(self, prior: Prior, theta: Any, data: Any) -> None:
         self.prior = check_prior(prior)
         self.theta = _parameter_table(self.prior, theta)
-        self.data = np.asarray(data)
-        if self.data.dtype.kind not in "biuf":
-            raise TypeError(f"data must be an array of numbers, not of {self.data.dtype}")
+        self.data, self._labels = _data_table(data)
         if self.data.shape[:1] != self.theta.shape[:1]:
             raise ValueError(
                 f"data has shape {self.data.shape}; it needs one data set for each of the "
                 f"{len(self.theta)} rows of theta"
+            )
+        if how := departure(self.prior, self.theta):
+            warn(
+                f"theta does not follow the prior: {how}. Posteriors from these runs follow the "
+                "design instead, and SBC on them is void. Declare the distribution that theta was "
+                "drawn from, and keep failed runs in as NaN"
             )
 
     @property
@@ -35,26 +56,48 @@ class Simulations:
         """The runs that a slice, mask or list of indices picks."""
         if isinstance(rows, int | np.integer):
             rows = [rows]
-        return type(self)(self.prior, self.theta[rows], self.data[rows])
+        part = copy.copy(self)
+        part.theta, part.data = self.theta[rows], self.data[rows]
+        return part
 
     def __repr__(self) -> str:
         names = ", ".join(self.names)
-        return f"Simulations({len(self):,} runs of {names}; each of shape {self.data.shape[1:]})"
+        failed = f"; {n:,} failed" if (n := failed_rows(self.data).sum()) else ""
+        shape = self.data.shape[1:]
+        return f"Simulations({len(self):,} runs of {names}; each of shape {shape}{failed})"
 
     def save(self, path: storage.PathLike) -> None:
         arrays = {"theta": self.theta, "data": self.data}
-        storage.write(path, "simulations", {"prior": describe(self.prior)}, arrays)
+        header = {"prior": describe(self.prior)} | (
+            {"labels": self._labels} if self._labels else {}
+        )
+        storage.write(path, "simulations", header, arrays)
 
     @classmethod
     def load(cls, path: storage.PathLike) -> Self:
         header, arrays = storage.read(path, "simulations")
-        return cls(rebuild(header["prior"]), arrays["theta"], arrays["data"])
+        runs = cls(rebuild(header["prior"]), arrays["theta"], arrays["data"])
+        if "labels" in header:
+            runs._labels = Labels(header["labels"][0], tuple(header["labels"][1]))
+        return runs
+
+
+def _data_table(data: Any) -> tuple[np.ndarray, Labels | None]:
+    if isinstance(data, list | tuple) and (
+        labels := next(filter(None, map(labels_of, data)), None)
+    ):
+        runs = [as_numbers(matched(run, labels.names, "a run"), "a run") for run in data]
+        return stacked(runs, "the simulator"), labels
+    labels, numbers = labels_of(data), as_numbers(data, "data")
+    if isinstance(data, Mapping):
+        return numbers.swapaxes(0, 1), labels
+    return numbers, Labels("series", labels.names) if labels and labels.kind == "frame" else None
 
 
 def _parameter_table(prior: Prior, theta: Any) -> np.ndarray:
-    if set(prior) <= set(getattr(theta, "columns", ())):
-        theta = theta[list(prior)]
-    theta = np.asarray(theta, dtype=float)
+    if hasattr(theta, "assign"):
+        theta = theta.assign(**{k: v for k, v in fixed_values(prior).items() if k not in theta})
+    theta = parameter_values(theta, list(prior))
     if theta.ndim == 1 and len(prior) == 1:
         theta = theta[:, None]
     if theta.ndim != 2 or theta.shape[1] != len(prior):

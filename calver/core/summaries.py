@@ -1,24 +1,26 @@
 """Summaries of a data set. Time is the last axis."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from calver.core.inputs.data_sets import as_numbers
 from calver.core.validate import positive, whole_number
 
-Summary = Callable[[np.ndarray], ArrayLike]
+Summary = Callable[[Any], Any]
 
 
 def cumulative(data: ArrayLike) -> np.ndarray:
     """Running totals, in a type whose differences and squares do not wrap around."""
-    data = np.asarray(data)
+    data = as_numbers(data, "data")
     return np.cumsum(data, axis=-1, dtype=_wide(data))
 
 
 def binned(data: ArrayLike, bins: int = 5) -> np.ndarray:
     """Totals over `bins` equal intervals; 3,001 entries split at 0, 600, 1200, 1800 and 2400."""
-    data = np.asarray(data)
+    data = as_numbers(data, "data")
     if whole_number("bins", bins) > data.shape[-1]:
         raise ValueError(f"cannot cut {data.shape[-1]} entries into {bins} bins; ask for fewer")
     parts = np.split(data, np.arange(1, bins) * data.shape[-1] // bins, axis=-1)
@@ -32,7 +34,7 @@ def by_period(data: ArrayLike, period: float = 1, *, time_step: float = 0.1) -> 
     the agent model. Entry k of the result covers the time from k to k + 1 periods; a last
     period that is not complete is left out.
     """
-    data = np.asarray(data)
+    data = as_numbers(data, "data")
     steps = positive("period", period) / positive("time_step", time_step)
     periods = int((data.shape[-1] - 1) / steps + 1e-9)
     if steps < 1 or not periods:
@@ -43,17 +45,6 @@ def by_period(data: ArrayLike, period: float = 1, *, time_step: float = 0.1) -> 
     last_steps = np.floor(np.arange(1, periods + 1) * steps + 1e-9).astype(int)
     starts = np.append(0, last_steps[:-1] + 1)
     return np.add.reduceat(data[..., : last_steps[-1] + 1], starts, axis=-1, dtype=_wide(data))
-
-
-def summarise(summary: Summary | None, data: np.ndarray) -> np.ndarray:
-    """Apply a summary of one data set to each of a stack of them; None keeps the data."""
-    if summary is None:
-        return data
-    if summary in (cumulative, binned, by_period) and data.ndim > 1:
-        return np.asarray(summary(data))
-    if not callable(summary):
-        raise TypeError(f"summary must be a function of one data set, not {summary!r}")
-    return np.array([summary(one) for one in data])
 
 
 def _wide(data: np.ndarray) -> type:

@@ -1,11 +1,15 @@
 """Regression adjustment (Beaumont et al. 2002) that keeps every draw inside the prior."""
 
 import numpy as np
-from scipy.special import expit, logit
+from scipy.spatial import KDTree
+from scipy.special import digamma, expit, gammaln, logit
 
 from calver.core.prior import Prior, bounds, is_discrete
+from calver.methods.walls import Walls
 
 _DRAWS_PER_SLOPE = 10
+_MOST_FOR_ENTROPY = 2000
+_NEIGHBOURS = 4
 
 
 def regression_adjust(
@@ -20,14 +24,81 @@ def regression_adjust(
     The regression is linear in the logit of a parameter with two bounds and in the log of one
     with one bound. Discrete parameters stay as they are.
     """
+    return _adjusted(prior, theta, summaries, observed, weights, careful=False)
+
+
+def adjust_where_it_helps(
+    prior: Prior,
+    theta: np.ndarray,
+    summaries: np.ndarray,
+    observed: np.ndarray,
+    weights: np.ndarray,
+    walls: Walls,
+) -> np.ndarray:
+    """`regression_adjust`, but never through a wall, and only for parameters that it sharpens."""
+    adjusted = _adjusted(prior, theta, summaries, observed, weights, careful=True)
+    return theta if walls.touch(theta, adjusted) else adjusted
+
+
+def _adjusted(
+    prior: Prior,
+    theta: np.ndarray,
+    summaries: np.ndarray,
+    observed: np.ndarray,
+    weights: np.ndarray | None,
+    careful: bool,
+) -> np.ndarray:
     adjusted, (low, high) = theta.astype(float), bounds(prior)
-    free = np.flatnonzero(~is_discrete(prior))
+    if not len(free := np.flatnonzero(~is_discrete(prior))):
+        return adjusted
     offsets = summaries.reshape(len(theta), -1).astype(float) - np.ravel(observed)
     values = np.array([_unbounded(theta[:, j], low[j], high[j]) for j in free]).T
-    if len(free) and (moved := to_zero_offset(values, offsets, weights, robust=True)) is not values:
-        for j, column in zip(free, moved.T, strict=True):
-            adjusted[:, j] = np.clip(_bounded(column, low[j], high[j]), low[j], high[j])
+    moved = to_zero_offset(values, offsets, weights, robust=True)
+    moved = where_sharper(values, moved, weights) if careful else moved
+    for j, before, after in zip(free, values.T, moved.T, strict=True):
+        if not np.array_equal(before, after):
+            adjusted[:, j] = np.clip(_bounded(after, low[j], high[j]), low[j], high[j])
     return adjusted
+
+
+def where_sharper(
+    values: np.ndarray, moved: np.ndarray, weights: np.ndarray | None = None
+) -> np.ndarray:
+    """`moved`, with each column put back whose entropy has risen, and all if the joint one has.
+
+    Averaged over the runs kept, the Kullback-Leibler distance from the exact posterior is the
+    draws' entropy less a constant. A linear fit can raise it: it smears modes and curved ridges.
+    """
+    rows = slice(None, None, len(values) // _MOST_FOR_ENTROPY + 1)
+    weights = np.ones(len(values))[rows] if weights is None else weights[rows]
+    noise = 1.5 * np.sqrt(np.sum(weights**2)) / weights.sum()
+
+    def blurs(before: np.ndarray, after: np.ndarray) -> bool:
+        return entropy(after[rows], weights) > entropy(before[rows], weights) + noise
+
+    if moved is values:
+        return values
+    worse = [blurs(values[:, [j]], moved[:, [j]]) for j in range(values.shape[1])]
+    moved = np.where(worse, values, moved)
+    return values if values.shape[1] > 1 and not all(worse) and blurs(values, moved) else moved
+
+
+def entropy(points: np.ndarray, weights: np.ndarray) -> float:
+    """By nearest neighbours (Kozachenko and Leonenko 1987), less that of a standard normal."""
+    points, weights = points[weights > 0], weights[weights > 0] / weights.sum()
+    (n, d), centred = points.shape, points - weights @ points
+    k = min(_NEIGHBOURS, n - 1)
+    variances, axes = np.linalg.eigh((centred.T * weights) @ centred)
+    if k < 1 or variances[-1] <= 0:
+        return -np.inf
+    sd = np.sqrt(np.maximum(variances, 1e-24 * variances[-1]))
+    z = centred @ axes / sd
+    radii, nearest = KDTree(z).query(z, k + 1)
+    log_ball = d / 2 * np.log(np.pi) - gammaln(d / 2 + 1) + d * np.log(radii[:, -1].clip(1e-12))
+    log_mass = np.log(weights[nearest[:, 1:]].mean(axis=1)) + digamma(k)
+    return float(
+        weights @ (log_ball - log_mass) + np.log(sd).sum() - d / 2 * np.log(2 * np.pi * np.e)
+    )
 
 
 def to_zero_offset(

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
-from numba import njit
 from numpy.typing import ArrayLike
 from scipy import stats
 
+from calver.compute.compiling import compiled
 from calver.compute.memory import fits_in_memory
 from calver.core.prior import Prior
 from calver.core.seeds import Seed, one_run
@@ -76,7 +76,7 @@ class SIRS(SIR):
     _ranges: ClassVar = SIR._ranges | {"waning": (0.0, 0.01)}
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _run(
     settings: np.ndarray, seeds: np.ndarray, size: int, infected: int, recovery: float, days: int
 ) -> np.ndarray:
@@ -98,6 +98,6 @@ def _run(
     return infectious
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _binomial(n: int, p: float) -> int:
     return np.random.binomial(n, p)  # noqa: NPY002

@@ -8,10 +8,10 @@ concurrent. Births, deaths and infections are random, in yearly steps from 1978 
 import math
 
 import numpy as np
-from numba import njit
 from numpy.typing import ArrayLike
 from scipy import stats
 
+from calver.compute.compiling import compiled
 from calver.core.prior import Prior
 from calver.core.seeds import Seed, one_run
 from calver.models.seeding import seed_this_thread
@@ -90,7 +90,7 @@ class HIVStandIn:
         return _batch(theta, seeds)
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _batch(theta: np.ndarray, seeds: np.ndarray) -> np.ndarray:
     outputs = np.zeros((len(theta), 18))
     for i in range(len(theta)):
@@ -99,7 +99,7 @@ def _batch(theta: np.ndarray, seeds: np.ndarray) -> np.ndarray:
     return outputs
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _run(theta: np.ndarray, outputs: np.ndarray) -> None:
     """Arrays are indexed by sex (men, women), then by activity (low, high)."""
     entry_rate, male_share, exit_rate = theta[:3]
@@ -147,7 +147,7 @@ def _run(theta: np.ndarray, outputs: np.ndarray) -> None:
     _count_partners(outputs[9:], people, risk * partner_rate * duration, long, concurrency)
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _set_force(
     force: np.ndarray,
     theta: np.ndarray,
@@ -177,7 +177,7 @@ def _set_force(
         force[sex, group] = rate[sex, group] * math.sqrt(offers[other] / offers[sex]) * risk
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _count_partners(
     shares: np.ndarray,
     people: np.ndarray,
@@ -199,18 +199,18 @@ def _count_partners(
             shares[3 + 3 * sex + kind] += _events(n, more) / everyone
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _single(load: float, concurrency: float) -> float:
     """The share with no partner at equilibrium; `load` is a single person's rate x duration."""
     return 1 / (1 + math.expm1(load * concurrency) / concurrency)
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _events(people: float, chance: float) -> float:
     """How many of `people` an event befalls, as a Poisson leap."""
     return min(people, _poisson(people * chance))
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _poisson(mean: float) -> float:
     return float(np.random.poisson(mean))  # noqa: NPY002

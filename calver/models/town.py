@@ -7,9 +7,9 @@ contact. The town's make-up is invented: it has Tramore's size, and none of its 
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from scipy import ndimage, signal
 
+from calver.compute.compiling import compiled
 from calver.compute.memory import fits_in_memory
 from calver.core.seeds import Seed, generator
 from calver.core.validate import number, positive, whole_number
@@ -121,7 +121,7 @@ def _build(n: int, rng: np.random.Generator) -> _Layout:
     return _Layout(home, street, desk, leaves_desk, first_room, rooms, *counts)
 
 
-@njit(cache=True, inline="always")
+@compiled(inline="always")
 def _place(town: _Layout, agent: int, step: int, isolating: bool, chance: float) -> int:
     """Where an agent is. `chance` is uniform on [0, 1), and settles any choice."""
     time = step % STEPS_PER_DAY
@@ -138,7 +138,7 @@ def _place(town: _Layout, agent: int, step: int, isolating: bool, chance: float)
     return int((chance - _COMMUNITY_SHARE) / (1 - _COMMUNITY_SHARE) * town.streets)
 
 
-@njit(cache=True)
+@compiled()
 def _mean_contacts(town: _Layout, rng: np.random.Generator) -> float:
     """Over a week in which nobody is ill."""
     n, steps, pairs = len(town.home), 7 * STEPS_PER_DAY, 0
@@ -151,7 +151,7 @@ def _mean_contacts(town: _Layout, rng: np.random.Generator) -> float:
     return 2 * pairs / (n * steps)
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _spread(
     town: _Layout,
     log_escape: np.ndarray,

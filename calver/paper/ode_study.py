@@ -1,7 +1,6 @@
 """Hunter and Duggan's experiment: outbreaks in the town, each fitted by every method."""
 
 import time
-import warnings
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,12 +9,13 @@ import pandas as pd
 
 from calver.checks.accuracy import mae, mase, rrmse
 from calver.compute.cache import map_chunks
+from calver.compute.notices import collected
 from calver.compute.storage import Arrays, PathLike
 from calver.core.posterior import Posterior
 from calver.core.seeds import child
 from calver.core.validate import whole_number
 from calver.methods.ode.bootstrap import BootstrapFit
-from calver.methods.ode.hmc import ConvergenceWarning, HMCFit
+from calver.methods.ode.hmc import HMCFit
 from calver.models.sveir import SVEIR
 from calver.models.town import Town, first_peak
 from calver.paper.hunter_duggan import LEVELS, MEASURES, SCENARIOS
@@ -63,6 +63,7 @@ def run_study(
         label=f"{len(tasks)} outbreaks",
         workers=workers,
         executor=executor,
+        replay=False,
     )
     return _gather(list(chunks), index)
 
@@ -79,8 +80,7 @@ def _fit_outbreak(town: Town, draws: int, task: tuple[float, float, int]) -> Arr
         HMCFit(model, "negative_binomial", warmup=draws, draws=draws),
     ):
         started = time.process_time()
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ConvergenceWarning)  # R-hat is kept and reported
+        with collected():  # R-hat and divergences are kept and reported
             posterior = fit(cases, rng)
         results.append(_describe(posterior, model, cases, time.process_time() - started))
     outbreak = {"cases": cases, "outbreak": np.array([len(whole) - len(cases), died_out])}

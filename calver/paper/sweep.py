@@ -55,7 +55,7 @@ def sweep(
         for start in range(0, len(test), _SETS_PER_CHUNK)
     ]
     score = partial(_score_chunk, fit.neighbours, unit, weights, widths)
-    chunks = map_chunks(score, tasks, label="sweep", threads=True, **resources)
+    chunks = map_chunks(score, tasks, label="sweep", threads=True, replay=False, **resources)
     quantile, crps = np.concatenate([chunk["scores"] for chunk in chunks]).transpose(2, 0, 1, 3)
 
     crps = crps * (high - low)[:, None]

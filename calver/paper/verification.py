@@ -8,6 +8,7 @@ import numpy as np
 
 from calver.checks.ranks import quantile_rank, thinned_rank
 from calver.compute.cache import map_chunks
+from calver.compute.notices import collected
 from calver.compute.storage import Arrays
 from calver.core.posterior import Method, Posterior
 from calver.core.seeds import Seed, as_integer, generator, run_seeds
@@ -52,5 +53,6 @@ def _measure_chunk(measure: Callable, fit: Method, sets: list[tuple]) -> Arrays:
     rows = []
     for data, truth, seed in sets:
         rng = generator(int(seed))
-        rows.append(measure(fit(data, rng), truth, rng))
+        with collected():  # the ranks say how good the fits are
+            rows.append(measure(fit(data.copy(), rng), truth, rng))
     return {key: np.array([row[key] for row in rows]) for key in rows[0]}

@@ -15,6 +15,7 @@ from jupyter_client.kernelspec import KernelSpecManager
 from jupyter_client.manager import AsyncKernelManager
 from papermill.clientwrap import PapermillNotebookClient
 from papermill.engines import Engine, papermill_engines
+from papermill.translators import PythonTranslator, papermill_translators
 
 from calver.runner.plan import Job
 
@@ -102,4 +103,15 @@ class _Engine(Engine):
         client.execute(env=settings["environment"])
 
 
+class _Translator(PythonTranslator):
+    """Papermill's own turns a mapping's keys into text."""
+
+    @classmethod
+    def translate_dict(cls, val: dict[Any, Any]) -> str:
+        return (
+            "{" + ", ".join(f"{cls.translate(k)}: {cls.translate(v)}" for k, v in val.items()) + "}"
+        )
+
+
 papermill_engines.register("calver", _Engine)
+papermill_translators.register("python", _Translator)

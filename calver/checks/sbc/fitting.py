@@ -4,19 +4,24 @@ import threading
 import time
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from calver.checks.sbc.overlap import require_unseen
 from calver.checks.sbc.quantities import measure
 from calver.checks.sbc.report import Report, quantity_names
 from calver.checks.sbc.thinning import is_stuck, thinned
-from calver.compute.cache import map_chunks
+from calver.compute.cache import Work, map_chunks, versions
+from calver.compute.notices import collected
 from calver.compute.storage import Arrays, PathLike
-from calver.core.posterior import Method, Posterior, as_posterior
-from calver.core.prior import draw, is_discrete
+from calver.core.inputs.data_sets import usable_sets
+from calver.core.inputs.draws import as_posterior
+from calver.core.inputs.simulators import liveliest
+from calver.core.posterior import Method
+from calver.core.prior import draw, fixed_values, is_discrete
 from calver.core.seeds import Seed, as_integer, child, run_seeds
 from calver.core.simulations import Simulations
 from calver.core.validate import number
@@ -24,6 +29,7 @@ from calver.core.validate import number
 Quantity = Callable[[np.ndarray, np.ndarray], ArrayLike]
 
 _MOST_FITS_IN_A_CHUNK = 128
+_CHUNK_VERSION = 2  # raise it whenever a change here would give a stored chunk other numbers
 
 
 class _Chunk(NamedTuple):
@@ -32,6 +38,9 @@ class _Chunk(NamedTuple):
     seeds: np.ndarray
     reference: np.ndarray
     given: list[Any] | None
+
+    def part(self, rows: slice) -> "_Chunk":
+        return _Chunk(*(None if column is None else column[rows] for column in self))  # type: ignore[arg-type]
 
 
 def sbc(
@@ -48,8 +57,8 @@ def sbc(
     """Verify a calibration method on test sets whose parameters were drawn from the prior.
 
     `fit` is a function `fit(data, seed)` that returns a Posterior, an array of draws (L, d), a
-    DataFrame or ArviZ data. It may instead be those results themselves, one for each test set,
-    such as an array (n, L, d) that another program wrote.
+    DataFrame, a dict or ArviZ data. It may instead be those results themselves, one for each test
+    set, such as an array (n, L, d) that another program wrote. Failed test runs are left out.
 
     A right method fails with chance at most `alpha`, over all test quantities together.
     `quantities` adds your own: name -> `f(theta, data)`, with `theta` of shape (draws, d), giving
@@ -67,29 +76,36 @@ def sbc(
     n, seed, quantities = len(test), as_integer(seed), _checked(quantities, test.names)
     method, given = (fit, None) if callable(fit) else (None, _given_draws(fit, n))
 
+    require_unseen(method, test)
+    if not len(kept := usable_sets(test.data)):
+        raise ValueError(f"all {n:,} test sets are failed runs (NaN); check the simulator")
+
     # The user may have simulated the test sets with this same seed.
     seeds = run_seeds(child(seed, "sbc fits"), n)
     reference = draw(test.prior, n, child(seed, "sbc references"))
-    size = min(max(n // 32, 1), _MOST_FITS_IN_A_CHUNK)
-    tasks = [
-        _Chunk(
-            test.theta[rows], test.data[rows], seeds[rows], reference[rows], given and given[rows]
-        )
-        for rows in (slice(i, i + size) for i in range(0, n, size))
-    ]
+    if len(kept) < n:
+        test, seeds, reference = test[kept], seeds[kept], reference[kept]
+        if np.all(test.data % 1 == 0):  # only the failed runs had made these counts floats
+            test.data = test.data.astype(np.int64)
+    given, size = given and [given[i] for i in kept], min(max(n // 32, 1), _MOST_FITS_IN_A_CHUNK)
+    everything = _Chunk(test.theta, test.data, seeds, reference, given)
+    tasks = [everything.part(slice(i, i + size)) for i in range(0, len(kept), size)]
     chunks = list(
         map_chunks(
-            partial(_fit_chunk, method, test.names, is_discrete(test.prior), quantities),
+            _Fits(
+                method, test.names, is_discrete(test.prior), fixed_values(test.prior), quantities
+            ),
             tasks,
             cache=None if given else cache,
-            label=f"{n:,} fits",
+            label=f"{len(kept):,} fits",
             workers=workers,
             executor=executor,
             threads=getattr(fit, "releases_gil", False),
         )
     )
     fits = {key: np.concatenate([chunk[key] for chunk in chunks]) for key in chunks[0]}
-    return Report(test, fits, list(quantities), alpha, child(seed, "sbc residuals"))
+    fits["index"], left_out = kept, np.setdiff1d(np.arange(n), kept)
+    return Report(test, fits, list(quantities), alpha, child(seed, "sbc residuals"), left_out)
 
 
 def _checked(quantities: Any, names: list[str]) -> dict[str, Quantity]:
@@ -116,66 +132,79 @@ def _given_draws(results: Any, n: int) -> list[Any]:
     return list(results)
 
 
-def _fit_chunk(
-    fit: Method | None,
-    names: list[str],
-    discrete: np.ndarray,
-    quantities: dict[str, Quantity],
-    chunk: _Chunk,
-) -> Arrays:
-    size, rng = len(chunk.theta), np.random.default_rng(chunk.seeds)
-    found = {key: np.full(size, np.nan) for key in ("seconds", "simulations")}
-    found |= {key: np.zeros(size, bool) for key in ("stuck", "short")}
-    sizes = np.full((size, 2), np.nan)
-    errors, values, by_length = [""] * size, {}, defaultdict(list)
-    # On a pool's thread the process's clock would count the other threads' fits too.
-    alone = threading.current_thread() is threading.main_thread()
-    clock = time.process_time if alone else time.thread_time
-    for i, (truth, data) in enumerate(zip(chunk.theta, chunk.data, strict=True)):
-        result = chunk.given[i] if chunk.given else None
-        if fit is not None:
-            started = clock()
-            try:
-                result = fit(data.copy(), int(chunk.seeds[i]) >> 33)  # 31 bits suit any library
-            except Exception as error:
-                errors[i] = f"{type(error).__name__}: {error}"[:300]
-            found["seconds"][i] = clock() - started
-        if (posterior := _read(result, names)) is None:
-            errors[i] = errors[i] or "no draws, or NaN or infinite ones"
-            continue
-        draws, effective, outweighed, short = thinned(posterior, truth, discrete, rng)
-        sizes[i], found["short"][i] = (effective, outweighed), short
-        found["stuck"][i] = is_stuck(posterior, discrete)
-        if posterior.simulations_used is not None:
-            found["simulations"][i] = posterior.simulations_used
-        values[i] = _evaluate(quantities, np.concatenate([truth[None], draws]), data)
-        by_length[len(draws)].append(i)
+@dataclass
+class _Fits(Work):
+    fit: Method | None
+    names: list[str]
+    discrete: np.ndarray
+    fixed: dict[str, float]
+    quantities: dict[str, Quantity]
 
-    # Measuring no fits gives each result's shape, even if every fit of this chunk failed.
-    nothing = np.empty((0, len(names) + len(quantities), 3))
-    for key, empty in measure(nothing, np.empty(0), np.empty(0), chunk.reference[:0], rng).items():
-        found[key] = np.full((size, empty.shape[1]), np.nan)
-    for rows in by_length.values():
-        stack = np.array([values[i] for i in rows])
-        measured = measure(stack, sizes[rows, 0], sizes[rows, 1], chunk.reference[rows], rng)
-        for key, columns in measured.items():
-            found[key][rows] = columns
-    return found | {"error": np.array(errors), "effective": sizes[:, 0]}
+    def __post_init__(self) -> None:
+        self.replays = 0 if versions(self.fit) else 2
 
+    def key(self) -> Any:
+        """Without calver's own code, so that an upgrade keeps a user's slow fits."""
+        return ["sbc", _CHUNK_VERSION, versions(self.fit), *vars(self).values()]
 
-def _read(result: Any, names: list[str]) -> Posterior | None:
-    """None for a failed fit. A result of the wrong form is a mistake in the code, so it raises."""
-    if result is None:
-        return None
-    try:
-        return as_posterior(result, names)
-    except ValueError as error:
-        if "NaN" in str(error):
-            return None
-        numbers = np.asarray(result) if isinstance(result, np.ndarray | list | float) else None
-        if numbers is not None and numbers.dtype.kind == "f" and np.isnan(numbers).all():
-            return None  # a lone NaN, or no draws at all
-        raise
+    def witness(self, task: _Chunk, chunk: Arrays) -> tuple[_Chunk, Arrays]:
+        row = liveliest(chunk["trace"])
+        return task.part(row), {"trace": chunk["trace"][row]}
+
+    def is_final(self, task: _Chunk, chunk: Arrays) -> bool:
+        """A fit may have raised for a passing reason, such as a lack of memory."""
+        rows = np.flatnonzero(chunk["raised"])
+        return all(self(task.part(slice(i, i + 1)))["raised"][0] for i in rows)
+
+    def __call__(self, chunk: _Chunk) -> Arrays:
+        size, rng = len(chunk.theta), np.random.default_rng(chunk.seeds)
+        d, width = len(self.names), len(self.names) + len(self.quantities)
+        found = {key: np.full(size, np.nan) for key in ("seconds", "simulations")}
+        found |= {key: np.zeros(size, bool) for key in ("stuck", "short", "raised")}
+        # Enough of each fit to tell later whether the method still gives the same.
+        found["trace"], sizes = np.full((size, d + width), np.nan), np.full((size, 2), np.nan)
+        errors, doubts, values, by_length = [""] * size, [""] * size, {}, defaultdict(list)
+        for i, (truth, data) in enumerate(zip(chunk.theta, chunk.data, strict=True)):
+            with collected() as said:
+                result, errors[i], found["seconds"][i] = self._attempt(chunk, i)
+                posterior = as_posterior(result, self.names, self.fixed)
+            doubts[i], found["raised"][i] = "".join(said[:1]), bool(errors[i])
+            if posterior is None:
+                errors[i] = errors[i] or "no draws, or NaN or infinite ones"
+                continue
+            draws, effective, outweighed, short = thinned(posterior, truth, self.discrete, rng)
+            sizes[i], found["short"][i] = (effective, outweighed), short
+            found["stuck"][i] = is_stuck(posterior, self.discrete)
+            if posterior.simulations_used is not None:
+                found["simulations"][i] = posterior.simulations_used
+            values[i] = _evaluate(self.quantities, np.concatenate([truth[None], draws]), data)
+            found["trace"][i] = [*posterior.weights @ posterior.draws**2, *values[i][:, 0]]
+            by_length[len(draws)].append(i)
+
+        # Measuring no fits gives each result's shape, even if every fit of this chunk failed.
+        nothing = np.empty((0, width, 3)), np.empty(0), np.empty(0), chunk.reference[:0]
+        for key, empty in measure(*nothing, rng).items():
+            found[key] = np.full((size, empty.shape[1]), np.nan)
+        for rows in by_length.values():
+            stack = np.array([values[i] for i in rows])
+            measured = measure(stack, sizes[rows, 0], sizes[rows, 1], chunk.reference[rows], rng)
+            for key, columns in measured.items():
+                found[key][rows] = columns
+        texts = {"error": np.array(errors), "warning": np.array(doubts)}
+        return found | texts | {"effective": sizes[:, 0]}
+
+    def _attempt(self, chunk: _Chunk, i: int) -> tuple[Any, str, float]:
+        """What the method returned, or else its error; and the CPU time that it took."""
+        if self.fit is None:
+            return chunk.given and chunk.given[i], "", np.nan
+        # On a pool's thread the process's clock would count the other threads' fits too.
+        alone = threading.current_thread() is threading.main_thread()
+        clock = time.process_time if alone else time.thread_time
+        started, seed = clock(), int(chunk.seeds[i]) >> 33  # 31 bits suit any library
+        try:
+            return self.fit(chunk.data[i].copy(), seed), "", clock() - started
+        except Exception as error:
+            return None, f"{type(error).__name__}: {error}"[:300], clock() - started
 
 
 def _evaluate(quantities: dict[str, Quantity], theta: np.ndarray, data: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from calver.checks.sbc.thinning import FEWEST_DRAWS
 from calver.checks.scores import crps
 from calver.compute.storage import Arrays
 from calver.core.features import describe
-from calver.core.prior import from_unit
+from calver.core.prior import fixed_values, from_unit
 from calver.core.simulations import Simulations
 from calver.core.validate import number
 
@@ -41,18 +41,30 @@ class Report:
     ranks             the truth's rank in (0, 1), for each test set (row) and quantity (column)
     crps, mean, sd    likewise for each parameter, beside its `truth`; see also `hits`
     failed            the error of each fit that gave no posterior; those test sets have no rows
+    warned            the first warning of each fit that gave one
+    left_out          the test sets that are failed runs; `size` counts the others
     stuck             the test sets in which a continuous parameter never moved
     simulations_used  the mean for a fit, if the method says
     seconds_per_fit   the mean CPU time, if the fits were run here
     """
 
     def __init__(
-        self, test: Simulations, fits: Arrays, own: list[str], alpha: float, seed: int
+        self,
+        test: Simulations,
+        fits: Arrays,
+        own: list[str],
+        alpha: float,
+        seed: int,
+        left_out: np.ndarray,
     ) -> None:
         self.names, self.alpha, self.size = test.names, float(alpha), len(test)
         worked, d = fits["error"] == "", len(self.names)
-        self.failed = pd.Series(fits["error"][~worked], np.flatnonzero(~worked), name="error")
-        self.stuck = np.flatnonzero(fits["stuck"])
+        self.failed, self.warned = (
+            pd.Series(fits[key], fits["index"], name=key)[fits[key] != ""]
+            for key in ("error", "warning")
+        )
+        self.stuck, self.left_out = fits["index"][fits["stuck"]], left_out
+        self._free = [name for name in self.names if name not in fixed_values(test.prior)]
         self.simulations_used = _mean_if_known(fits["simulations"])
         self.seconds_per_fit = _mean_if_known(fits["seconds"])
         self._fits = fits = {key: values[worked] for key, values in fits.items()}
@@ -65,14 +77,16 @@ class Report:
         self._sides = guess_sides(features, tested, np.random.default_rng(seed))
         ranks = np.column_stack([fits["ranks"], np.where(self._sides < 0, 1 - tested, tested)])
 
-        index = pd.Index(np.flatnonzero(worked), name="test set")
+        index = pd.Index(fits["index"], name="test set")
         self.ranks = pd.DataFrame(ranks, index, quantity_names(self.names, own))
         self.truth, self.mean, self.sd, self.crps = (
             pd.DataFrame(values[:, :d], index, self.names)
             for values in (test.theta[worked], fits["mean"], fits["sd"], fits["crps"])
         )
         variance = pd.Series({name: marginal.var() for name, marginal in test.prior.items()})
-        self.prior_variance = variance.where(np.isfinite(variance))
+        self.prior_variance = variance.where(
+            np.isfinite(variance) & variance.index.isin(self._free)
+        )
         self.table = self._tests().join(self._scores(test))
         self.passed = bool(self.table["passed"].all() and worked.all() and not len(self.stuck))
 
@@ -204,6 +218,16 @@ class Report:
 
     def _remarks(self) -> list[str]:
         lines = []
+        if len(self.left_out):
+            lines.append(
+                f"{len(self.left_out):,} more test sets are failed runs (NaN) and were left out, "
+                "so the verdict is for the prior conditioned on success."
+            )
+        if len(self.warned):
+            lines.append(
+                f"{len(self.warned):,} of {self.size:,} fits gave a warning. The most common: "
+                f"{self.warned.mode()[0]}."
+            )
         if short := int(self._fits["short"].sum()):
             lines.append(
                 f"{short:,} chains gave fewer than {FEWEST_DRAWS} independent draws, which makes "
@@ -211,7 +235,7 @@ class Report:
             )
         if not len(self.ranks) or self.faults:
             return lines
-        for name, row in self.table.loc[self.names[:_MOST_FAULTS_PRINTED]].iterrows():
+        for name, row in self.table.loc[self._free[:_MOST_FAULTS_PRINTED]].iterrows():
             unmoved = " It is as wide as the prior: check that these data can inform it."
             lines.append(
                 f"{name}: 95% intervals hold the truth {row.coverage_95:.0%} of the time, and the "

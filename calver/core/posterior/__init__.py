@@ -1,6 +1,6 @@
 """What every method returns: draws, plain or smoothed."""
 
-from calver.core.posterior.draws import Method, Posterior, as_posterior
+from calver.core.posterior.draws import Method, Posterior
 from calver.core.posterior.smooth import SmoothPosterior
 
-__all__ = ["Method", "Posterior", "SmoothPosterior", "as_posterior"]
+__all__ = ["Method", "Posterior", "SmoothPosterior"]

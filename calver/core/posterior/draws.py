@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from calver.compute import storage
 from calver.compute.memory import fits_in_memory
+from calver.core.inputs.data_sets import parameter_values
 from calver.core.posterior import arviz_bridge
 from calver.core.posterior.autocorrelation import effective_size
 from calver.core.seeds import Seed, generator
@@ -40,7 +41,7 @@ class Posterior:
         info: Mapping[str, Any] | None = None,
     ) -> None:
         self.names = [names] if isinstance(names, str) else list(names)
-        draws, d = np.asarray(draws, dtype=float), len(self.names)
+        draws, d = parameter_values(draws, self.names, "draws"), len(self.names)
         if draws.ndim == 1 and d == 1:
             draws = draws[:, None]
         if draws.ndim not in (2, 3) or draws.shape[-1] != d or not draws.size:
@@ -104,14 +105,16 @@ class Posterior:
 
     def to_arviz(self) -> Any:
         """The draws as ArviZ data. ArviZ has no weights, so weighted draws are resampled."""
-        chains = self.chains
-        if chains is None:
-            chains = (self.draws if self._is_plain() else self.sample(4000, seed=0))[None]
-        return arviz_bridge.to_arviz(self.names, chains)
+        return arviz_bridge.to_arviz(self.names, self._as_chains())
 
     @staticmethod
     def from_arviz(data: Any, names: Iterable[str] | None = None) -> "Posterior":
-        return Posterior(*arviz_bridge.from_arviz(data, None if names is None else list(names)))
+        """From ArviZ data, or what `arviz.extract` makes of them. A vector z gives z[0], z[1]…"""
+        if not arviz_bridge.holds_variables(data):
+            raise TypeError(
+                f"expected ArviZ data with a posterior group, not {type(data).__name__}"
+            )
+        return Posterior(*arviz_bridge.from_variables(data, None if names is None else list(names)))
 
     def save(self, path: storage.PathLike) -> None:
         info_arrays = {k: v for k, v in self.info.items() if isinstance(v, np.ndarray)}
@@ -136,10 +139,24 @@ class Posterior:
         parts = zip(self.names, *self._moments(), strict=True)
         return f"Posterior({', '.join(f'{name} {m:.4g} ± {s:.2g}' for name, m, s in parts)})"
 
-    def _arrays(self) -> storage.Arrays:
+    def _only(self, names: list[str]) -> "Posterior":
+        """The posterior of these parameters, in this order."""
+        if names == self.names:
+            return self
+        columns = [self.names.index(name) for name in names]
+        arrays: dict[str, Any] = self._arrays(columns)
+        details: dict[str, Any] = {"simulations_used": self.simulations_used, "info": self.info}
+        return type(self)(names, **arrays, **details)
+
+    def _as_chains(self) -> np.ndarray:
         if self.chains is not None:
-            return {"draws": self.chains}
-        return {"draws": self.draws, "weights": self.weights}
+            return self.chains
+        return (self.draws if self._is_plain() else self.sample(4000, seed=0))[None]
+
+    def _arrays(self, columns: Any = slice(None)) -> storage.Arrays:
+        if self.chains is not None:
+            return {"draws": self.chains[..., columns]}
+        return {"draws": self.draws[:, columns], "weights": self.weights}
 
     def _is_plain(self) -> bool:
         return bool(np.ptp(self.weights) == 0)
@@ -155,7 +172,7 @@ class Posterior:
         return [(draws[orders[j], j], mass / mass[-1]) for j, mass in enumerate(masses)]
 
     def _points(self, theta: ArrayLike) -> np.ndarray:
-        points, d = np.atleast_1d(np.asarray(theta, dtype=float)), len(self.names)
+        points, d = np.atleast_1d(parameter_values(theta, self.names)), len(self.names)
         if d == 1 and points.shape[-1] != 1:
             points = points[..., None]
         if points.shape[-1] != d:
@@ -171,24 +188,6 @@ class Posterior:
 
 
 Method = Callable[[np.ndarray, Any], Any]
-
-
-def as_posterior(result: Any, names: Iterable[str]) -> Posterior:
-    """What a method returned (a Posterior, an array, a DataFrame or ArviZ data) as a Posterior.
-
-    A bare array may be a Markov chain, so it is treated as one.
-    """
-    names = list(names)
-    if isinstance(result, Posterior):
-        if result.names != names:
-            raise ValueError(f"the method's parameters are {result.names}, not {names}")
-        return result
-    if hasattr(result, "posterior"):
-        return Posterior.from_arviz(result, names)
-    if isinstance(result, pd.DataFrame) and set(names) <= set(result.columns):
-        result = result[names]
-    posterior = Posterior(names, result)
-    return Posterior(names, posterior.draws[None]) if posterior.chains is None else posterior
 
 
 def _normalised(weights: ArrayLike | None, n: int) -> np.ndarray:

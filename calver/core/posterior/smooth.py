@@ -115,8 +115,12 @@ class SmoothPosterior(Posterior, saved_with="covariance"):
         y = np.stack([high[:, 1], low[:, 1], low[:, 1], high[:, 1]])
         return np.array([1, 1, -1, -1]) @ _bivariate_normal_cdf(x, y, self._correlation[0, 1])
 
-    def _arrays(self) -> storage.Arrays:
-        return super()._arrays() | {"covariance": self.covariance, "bounds": self.bounds}
+    def _arrays(self, columns: Any = slice(None)) -> storage.Arrays:
+        kernel = {
+            "covariance": self.covariance[columns][:, columns],
+            "bounds": self.bounds[:, columns],
+        }
+        return super()._arrays(columns) | kernel
 
     def _is_plain(self) -> bool:
         return False

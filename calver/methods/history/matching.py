@@ -1,7 +1,6 @@
 """History matching: rule out, wave by wave, the parameters that cannot have produced the data."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,12 +9,17 @@ from scipy.stats import qmc
 from threadpoolctl import threadpool_limits
 
 from calver.compute.memory import fits_in_memory
+from calver.compute.notices import warn
 from calver.compute.parallel import progress
 from calver.compute.storage import PathLike
-from calver.core.prior import Prior, check_prior, from_unit
+from calver.core.inputs.data_sets import labels_of, parameter_values
+from calver.core.inputs.observed import Observation
+from calver.core.inputs.priors import check_prior
+from calver.core.inputs.simulators import Runs, Simulator
+from calver.core.prior import Prior, draw, from_unit
 from calver.core.seeds import Seed, as_integer, child, generator
-from calver.core.simulating import Simulator, simulate_at
-from calver.core.summaries import Summary, summarise
+from calver.core.simulating import find_labels, run_at
+from calver.core.summaries import Summary
 from calver.core.validate import positive, whole_number
 from calver.methods.history.region import Region
 from calver.methods.history.region_sampling import stratified
@@ -28,7 +32,7 @@ MAX_OUTPUTS = 200
 def history_match(
     simulator: Simulator,
     prior: Prior,
-    observed: ArrayLike,
+    observed: Any,
     *,
     observation_sd: ArrayLike = 0.0,
     discrepancy_sd: ArrayLike = 0.0,
@@ -42,6 +46,7 @@ def history_match(
     workers: int | None = None,
     executor: Any = None,
     cache: PathLike | None = None,
+    on_error: str = "raise",
 ) -> HistoryMatch:
     """Find the parameters under which the simulator could have produced `observed`.
 
@@ -49,38 +54,46 @@ def history_match(
     `summary(observed)`. The two standard deviations are on the outputs' scale: one number, or one
     for each. Each of at most `waves` waves runs `replicates` simulations at each of `points`
     points (by default 40 for each parameter, and at least 80), a quarter of them held out.
-    The last four keywords are those of `simulate_at`; with `cache`, a repeated call reuses the
+    The last five keywords are those of `simulate_at`; with `cache`, a repeated call reuses the
     runs of an interrupted one.
     """
     prior, seed, waves = check_prior(prior), as_integer(seed), whole_number("waves", waves)
     points = whole_number("points", max(80, 40 * len(prior)) if points is None else points, 20)
     replicates = whole_number("replicates", replicates, minimum=2)
-    target = _target(observed, summary)
-    variance = _variance("observation_sd", observation_sd, target.shape)
-    variance += _variance("discrepancy_sd", discrepancy_sd, target.shape)
-    variance += (1e-10 * target.ravel()) ** 2 + 1e-150  # rounding, for outputs with no other error
+    runs = Runs(simulator, summary, list(prior), on_error)
+    observation = _observation(observed, runs, prior, generator(child(seed, "labels")))
+    target = observation.values
     if output_names is None and summary is None:
-        output_names = getattr(simulator, "output_names", None)
+        output_names = observation.output_names or getattr(simulator, "output_names", None)
     names = _output_names(output_names, target.shape)
+    variance = _variance("observation_sd", observation_sd, target.shape, names)
+    variance += _variance("discrepancy_sd", discrepancy_sd, target.shape, names)
+    variance += (1e-10 * target.ravel()) ** 2 + 1e-150  # rounding, for outputs with no other error
     _check_size(points, replicates, waves, len(prior), target.size)
 
     region = Region(prior, target.ravel(), variance, positive("cutoff", cutoff))
     rng = generator(child(seed, "waves"))
     population = max(1000, 6 * points // 5)
     match = HistoryMatch(region, rng.random((population, len(prior))), names)
-    run = partial(
-        simulate_at, simulator, summary=summary, workers=workers, executor=executor, cache=cache
-    )
+    where = {"workers": workers, "executor": executor, "cache": cache}
     with progress("history matching", waves, "wave") as bar:
         while len(match.waves) < waves and match.stopped == "waves":
             design = _design(match._points, points, rng, first=not match.waves)
             theta = from_unit(prior, design)
             wave_seed = child(seed, f"wave {len(match.waves)}")
-            runs = _as_runs(run(theta.repeat(replicates, axis=0), seed=wave_seed), target.shape)
+            data = run_at(runs, theta.repeat(replicates, axis=0), wave_seed, observation, **where)[
+                0
+            ]
+            outputs = _as_runs(observation.blanked(data)).reshape(points, replicates, -1)
             # Threads gain nothing on matrices this small, and would change the last digits.
             with threadpool_limits(1, "blas"):
-                add_wave(match, design, runs.reshape(points, replicates, -1), rng)
+                add_wave(match, design, outputs, rng)
             bar.update()
+    if np.isnan(match.waves[-1].runs).all(axis=(1, 2)).any():
+        warn(
+            "at some points every run failed. Emulators cannot rule those out, so the region still "
+            "holds them; SMCABC(region=...) rejects them"
+        )
     return match
 
 
@@ -90,23 +103,23 @@ def _design(uniform: np.ndarray, n: int, rng: np.random.Generator, first: bool) 
     return stratified(uniform, n, rng)
 
 
-def _target(observed: ArrayLike, summary: Summary | None) -> np.ndarray:
-    data = np.asarray(observed)
-    if data.dtype.kind not in "biuf":
-        raise TypeError(f"observed must be an array of numbers, not {observed!r}")
-    target = summarise(summary, data[None])[0].astype(float)
-    if not 0 < target.size <= MAX_OUTPUTS:
+def _observation(data: Any, runs: Runs, prior: Prior, rng: np.random.Generator) -> Observation:
+    def one_run() -> tuple[np.ndarray, np.ndarray]:
+        return draw(prior, 1, rng), rng.bit_generator.random_raw(1)
+
+    observed = Observation(data, runs.summary, lambda: find_labels(runs, one_run, 64))
+    if observed.values.size > MAX_OUTPUTS:
         raise ValueError(
-            f"observed has {target.size:,} outputs, and each needs its own emulator; "
+            f"observed has {observed.values.size:,} outputs, and each needs its own emulator; "
             f"pass a summary= that gives between 1 and {MAX_OUTPUTS}, such as calver.binned"
         )
-    if not np.isfinite(target).all():
-        raise ValueError("observed holds NaN or infinite values; pass a summary= that drops them")
-    return target
+    runs.holes = observed.holes
+    return observed
 
 
-def _variance(name: str, sd: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
-    values, size = np.asarray(sd), int(np.prod(shape))
+def _variance(name: str, sd: ArrayLike, shape: tuple[int, ...], names: list[str]) -> np.ndarray:
+    values = parameter_values(sd, names, name) if labels_of(sd) else np.asarray(sd)
+    size = int(np.prod(shape))
     if values.dtype.kind not in "iuf":
         raise TypeError(f"{name} must be a number or an array of numbers, not {sd!r}")
     if values.shape not in ((), shape, (size,)):
@@ -134,12 +147,7 @@ def _check_size(points: int, replicates: int, waves: int, d: int, outputs: int) 
     fits_in_memory(what, 8 * (kept + working), "ask for fewer")
 
 
-def _as_runs(data: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    if np.squeeze(data[0]).shape != np.empty(shape).squeeze().shape:
-        raise ValueError(
-            f"the simulator's outputs have shape {data.shape[1:]} and the observed ones {shape}; "
-            "give observed as the simulator would return it"
-        )
-    if not (finite := np.isfinite(data)).any():
+def _as_runs(outputs: np.ndarray) -> np.ndarray:
+    if not (finite := np.isfinite(outputs)).any():
         raise ValueError("every run of a wave gave NaN or infinite values; check the simulator")
-    return np.where(finite, data, np.nan).astype(float)
+    return np.where(finite, outputs, np.nan)

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from calver.compute.memory import fits_in_memory
 from calver.compute.parallel import progress
+from calver.core.inputs.data_sets import parameter_values
 from calver.core.prior import Prior, from_unit, log_density, to_unit
 from calver.core.seeds import Seed, generator
 from calver.core.validate import whole_number
@@ -179,7 +180,7 @@ class HistoryMatch:
         return value
 
     def _rows(self, theta: ArrayLike) -> tuple[np.ndarray, tuple[int, ...]]:
-        theta = np.asarray(theta, dtype=float)
+        theta = parameter_values(theta, self.names)
         if theta.shape[-1:] != (len(self.names),):
             raise ValueError(f"theta has shape {theta.shape}; its last axis must be {self.names}")
         if np.isnan(theta).any():

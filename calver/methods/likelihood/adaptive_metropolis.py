@@ -1,18 +1,15 @@
-"""Adaptive Metropolis (Haario et al. 2001) on method 1's likelihood, with the paper's schedule.
-
-Numba recompiles when this file changes; touch it after editing grid_density.py.
-"""
+"""Adaptive Metropolis (Haario et al. 2001) on method 1's likelihood, with the paper's schedule."""
 
 import numpy as np
 
-from calver.methods.likelihood.grid_density import Densities, compiled, corner_space, log_likelihood
+from calver.methods.likelihood.grid_density import Densities, corner_space, log_likelihood, outer
 
 ADAPT_EVERY = 100
 RESCALE_ONLY = 5_000  # steps during which the proposal is only made wider or narrower
 RESCALE_BY = 5.0
 
 
-@compiled
+@outer
 def run_chain(
     densities: Densities,
     x: np.ndarray,
@@ -62,7 +59,7 @@ def run_chain(
     return chain, log_here
 
 
-@compiled
+@outer
 def _cholesky(lower: np.ndarray, scale: float, factor: np.ndarray) -> None:
     """Factor `scale` times a symmetric matrix. Unlike LAPACK's, it bears a chain that stuck."""
     for j in range(len(lower)):

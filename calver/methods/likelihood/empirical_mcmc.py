@@ -2,23 +2,31 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from calver.compute.memory import fits_in_memory
+from calver.compute.notices import collected, warn
+from calver.core.inputs.data_sets import Labels, as_numbers
+from calver.core.inputs.observed import Observation
+from calver.core.inputs.priors import check_prior
+from calver.core.inputs.simulators import Runs, Simulator
+from calver.core.inputs.summarising import check_summary
 from calver.core.posterior import Posterior
-from calver.core.prior import Prior, bounds, check_prior, from_unit, is_discrete, log_density
-from calver.core.seeds import Seed, generator
-from calver.core.simulating import Simulator, simulate_at
+from calver.core.prior import Prior, log_density
+from calver.core.seeds import Seed, as_integer, generator
+from calver.core.simulating import run_at
 from calver.core.summaries import Summary, binned
 from calver.core.validate import whole_number
 from calver.methods.likelihood import grid_density
 from calver.methods.likelihood.adaptive_metropolis import run_chain
-
-_PRIOR_SLICES = 8192
-_UNBOUNDED_TAIL = 1e-4
+from calver.methods.likelihood.assumptions import warn_if_correlated, warn_if_finer_than_the_grid
+from calver.methods.likelihood.grid import Grid
+from calver.methods.likelihood.grid_density import Densities
 
 
 class EmpiricalLikelihoodMCMC:
@@ -41,22 +49,31 @@ class EmpiricalLikelihoodMCMC:
         steps: int = 75_000,
         burn_in: int = 25_000,
     ) -> None:
-        self.prior, self.summary = check_prior(prior), summary
-        self.support = support or (-np.inf, np.inf)
+        self.prior, self.summary = check_prior(prior), check_summary(summary)
+        self.support, self._given_support = support or (-np.inf, np.inf), support
         self.burn_in = whole_number("burn_in", burn_in, minimum=0)
         self.steps = whole_number("steps", steps, minimum=burn_in + 1)
-        self.samples, self._box, d = np.asarray(samples), _box(self.prior), len(prior)
+        self.samples, self._grid = as_numbers(samples, "samples"), Grid(self.prior)
+        d = len(self._grid.free)
         fits_in_memory(f"a chain of {steps:,} steps", 8 * steps * (3 * d + 2))
         if self.samples.ndim != d + 2 or min(self.samples.shape[:-1]) < 2:
             raise ValueError(
                 f"samples has shape {self.samples.shape}; it needs {d} grid axes, then runs, "
                 "then summaries, with at least 2 points an axis and 2 runs"
             )
+        if not np.isfinite(self.samples).all():
+            raise ValueError(
+                "some runs on the grid failed (NaN or infinite), and method 1 cannot interpolate "
+                "across those; use SMCABC or LearnedABC, which condition the prior on success"
+            )
         self._require_support("the simulations", self.samples)
-        self.axes = _axes(self._box, self.samples.shape[:d])
+        self.axes = self._grid.axes(self.samples.shape[:d])
         self._densities = grid_density.build(self.samples, support)
-        centres = self._from_grid((np.arange(_PRIOR_SLICES)[:, None] + 0.5) / _PRIOR_SLICES)
-        self._log_prior = np.array([p.logpdf(centres[:, j]) for j, p in enumerate(prior.values())])
+        self._log_prior = self._grid.log_prior()
+        # Of one run before its summary, when `from_simulator` has seen one.
+        self._labels: Labels | None = None
+        self._shape: tuple[int, ...] | None = None
+        warn_if_correlated(self.samples)
 
     @classmethod
     def from_simulator(
@@ -76,110 +93,123 @@ class EmpiricalLikelihoodMCMC:
 
         `workers`, `executor` and `cache` are passed to `simulate_at`.
         """
-        box = _box(check_prior(prior))
-        shape = [17] + [10] * (len(prior) - 1) if grid is None else list(np.atleast_1d(grid))
-        if len(shape) != len(prior):
-            raise ValueError(f"grid is {grid}; give a number of points for each of {list(prior)}")
+        prior, seed = check_prior(prior), as_integer(seed)
+        box, on_error = Grid(prior), resources.pop("on_error", "raise")
+        shape = [17] + [10] * (len(box.free) - 1) if grid is None else list(np.atleast_1d(grid))
+        if len(shape) != len(box.free):
+            raise ValueError(
+                f"grid is {grid}; give a number of points for each of {list(box.free)}"
+            )
         shape = [whole_number("grid points", points, minimum=2) for points in shape]
-        runs = math.prod(shape) * whole_number("runs_per_point", runs_per_point, minimum=2)
-        fits_in_memory(f"a grid of {runs:,} runs", 16 * runs * len(prior), "pass a smaller grid=")
-        points = np.stack(np.meshgrid(*_axes(box, shape), indexing="ij"), axis=-1)
-        theta = np.repeat(points.reshape(-1, len(prior)), runs_per_point, axis=0)
-        if summary is binned and simulate_at(simulator, theta[:1], seed=0)[0].shape[-1:] < (5,):
+        n = math.prod(shape) * whole_number("runs_per_point", runs_per_point, minimum=2)
+        fits_in_memory(f"a grid of {n:,} runs", 16 * n * len(prior), "pass a smaller grid=")
+        points = np.stack(np.meshgrid(*box.axes(shape), indexing="ij"), axis=-1)
+        theta = np.repeat(box.with_fixed(points.reshape(-1, len(shape))), runs_per_point, axis=0)
+
+        raw, labels = _example(simulator, list(prior), theta[:: n // 5 + 1])
+        if summary is binned and raw is not None and raw[-1:] < (5,):
             summary = None  # too short to bin
-        samples = simulate_at(simulator, theta, seed=seed, summary=summary, **resources)
-        support = getattr(simulator, "support", None) if summary is binned else None
-        return cls(
+        runs = Runs(simulator, summary, list(prior), on_error)
+        samples = run_at(runs, theta, seed, **resources)[0]
+        fit = cls(
             prior,
             samples.reshape(*shape, runs_per_point, -1),
             summary=summary,
-            support=support,
+            support=getattr(simulator, "support", None) if summary is binned else None,
             steps=steps,
             burn_in=burn_in,
         )
+        fit._shape, fit._labels = raw, labels
+        return fit
 
-    def __call__(self, data: ArrayLike, seed: Seed = None) -> Posterior:
-        kept = self.chain(data, seed)[self.burn_in :]
+    def __call__(self, data: Any, seed: Seed = None) -> Posterior:
+        densities, x = self._observe(data)
+        unit = self._unit_chain(densities, x, seed)[self.burn_in :]
+        warn_if_finer_than_the_grid(unit, np.array(densities.shape) - 1)
         return Posterior(
             self.prior,
-            kept[None],
+            self._grid.from_unit(unit)[None],
             simulations_used=math.prod(self.samples.shape[:-1]),
-            info={"acceptance": np.count_nonzero(np.diff(kept[:, 0])) / len(kept)},
+            info={"acceptance": np.count_nonzero(np.diff(unit[:, 0])) / len(unit)},
         )
 
-    def chain(self, data: ArrayLike, seed: Seed = None) -> np.ndarray:
+    def chain(self, data: Any, seed: Seed = None) -> np.ndarray:
         """The whole chain, burn-in included."""
-        rng, d = generator(seed), len(self.prior)
-        start = np.array([0.505] + [0.51] * (d - 1))  # the paper's (0.0151, 0.00051)
-        noise = rng.standard_normal((self.steps, d)), rng.standard_exponential(self.steps)
-        unit, log_last = run_chain(
-            self._densities, self._summarised(data), self._log_prior, start, *noise
-        )
-        if not np.isfinite(log_last):
-            raise ValueError("the data have zero likelihood everywhere: no simulation is like them")
-        return self._from_grid(unit)
+        return self._grid.from_unit(self._unit_chain(*self._observe(data), seed))
 
     def density(self, theta: ArrayLike, values: ArrayLike) -> np.ndarray:
         """Each summary's density at one `theta`, in the shape (values, summaries)."""
         x = np.repeat(np.reshape(values, (-1, 1)).astype(float), self.samples.shape[-1], axis=1)
-        unit = np.repeat(self._to_grid(theta), len(x), axis=0)
+        unit = np.repeat(self._grid.to_unit(theta), len(x), axis=0)
         inside = (x >= self.support[0]) & (x <= self.support[1])
         return np.exp(grid_density.log_densities(self._densities, unit, x)) * inside
 
-    def log_likelihood(self, data: ArrayLike, theta: ArrayLike) -> np.ndarray:
+    def log_likelihood(self, data: Any, theta: ArrayLike) -> np.ndarray:
         """Eq 3 at each row of `theta`."""
-        unit = self._to_grid(theta)
-        x = np.tile(self._summarised(data), (len(unit), 1))
-        return grid_density.log_densities(self._densities, unit, x).sum(axis=1)
+        (densities, x), unit = self._observe(data), self._grid.to_unit(theta)
+        return grid_density.log_densities(densities, unit, np.tile(x, (len(unit), 1))).sum(axis=1)
 
-    def grid_posterior(self, data: ArrayLike, points: int = 200) -> Posterior:
+    def grid_posterior(self, data: Any, points: int = 200) -> Posterior:
         """The same posterior by brute force, at the centres of `points` slices a parameter."""
-        d = len(self.prior)
+        d = len(self._grid.free)
         n = whole_number("points", points) ** d
         fits_in_memory(f"a grid of {n:,} points", 16 * n * (d + self.samples.shape[-1]))
         unit = np.meshgrid(*[(np.arange(points) + 0.5) / points] * d, indexing="ij")
-        theta = self._from_grid(np.stack(unit, axis=-1).reshape(-1, d))
+        theta = self._grid.from_unit(np.stack(unit, axis=-1).reshape(-1, d))
         log_weights = self.log_likelihood(data, theta) + log_density(self.prior, theta)
         return Posterior(self.prior, theta, weights=np.exp(log_weights - log_weights.max()))
 
-    def _summarised(self, data: ArrayLike) -> np.ndarray:
-        x = np.ravel(self.summary(np.asarray(data)) if self.summary else data).astype(float)
+    def _observe(self, data: Any) -> tuple[Densities, np.ndarray]:
+        """The densities and the data's summaries, without those that a missing entry enters."""
+        observed = Observation(data, self.summary, self._labels, self._shape)
+        x, kept = observed.values.ravel(), observed.untouched().ravel()
         if len(x) != self.samples.shape[-1]:
             raise ValueError(
-                f"data of shape {np.shape(data)} give {len(x)} summaries, and the simulations "
+                f"data of shape {observed.shape} give {len(x)} summaries, and the simulations "
                 f"give {self.samples.shape[-1]}; pass one data set, shaped like one run"
             )
-        self._require_support("the data", x)
-        return x
+        if not kept.any():
+            raise ValueError(
+                "every summary takes in a missing entry, and method 1 keeps only the runs' "
+                "summaries; pass a summary= that skips those entries, or use LearnedABC or SMCABC"
+            )
+        self._require_support("the data", x[kept])
+        if kept.all():
+            return self._densities, x
+        if self.summary is not None:
+            warn(f"{np.sum(~kept)} of {len(x)} summaries take in a missing entry, and are left out")
+        if (key := kept.tobytes()) not in (partial := self._partial):
+            partial = {key: grid_density.build(self.samples[..., kept], self._given_support)}
+            self._partial = partial
+        return partial[key], x[kept]
+
+    @cached_property
+    def _partial(self) -> dict[bytes, Densities]:
+        """The densities for the last pattern of missing summaries."""
+        return {}
+
+    def _unit_chain(self, densities: Densities, x: np.ndarray, seed: Seed) -> np.ndarray:
+        rng, d = generator(seed), len(self._grid.free)
+        start = np.array([0.505] + [0.51] * (d - 1))  # the paper's (0.0151, 0.00051)
+        noise = rng.standard_normal((self.steps, d)), rng.standard_exponential(self.steps)
+        unit, log_last = run_chain(densities, x, self._log_prior, start, *noise)
+        if not np.isfinite(log_last):
+            raise ValueError("the data have zero likelihood everywhere: no simulation is like them")
+        return unit
 
     def _require_support(self, what: str, x: np.ndarray) -> None:
         for value in (x.min(), x.max()):
-            if not (np.isfinite(value) and self.support[0] <= value <= self.support[1]):
+            if not self.support[0] <= value <= self.support[1]:
                 raise ValueError(
                     f"{what} have a summary of {value}; it must be finite and in {self.support}"
                 )
 
-    def _from_grid(self, unit: np.ndarray) -> np.ndarray:
-        # Column by column: broadcasting along a short last axis is several times slower.
-        columns = np.broadcast_to(unit, (len(unit), len(self.prior))).T
-        ranges = zip(columns, *self._box, strict=True)
-        return np.stack([low + column * (high - low) for column, low, high in ranges], axis=-1)
 
-    def _to_grid(self, theta: ArrayLike) -> np.ndarray:
-        low, high = self._box
-        unit = (np.reshape(theta, (-1, len(low))) - low) / (high - low)
-        if not ((unit > -1e-9) & (unit < 1 + 1e-9)).all():
-            raise ValueError(f"theta must lie on the grid, from {low} to {high}")
-        return unit.clip(0, 1)
-
-
-def _box(prior: Prior) -> np.ndarray:
-    """The prior's bounds; an open end is closed where 0.01% of the prior lies beyond."""
-    if is_discrete(prior).any():
-        raise ValueError("method 1 interpolates, so it needs continuous priors; use RankABC")
-    tails = from_unit(prior, np.outer([_UNBOUNDED_TAIL, 1 - _UNBOUNDED_TAIL], np.ones(len(prior))))
-    return np.where(np.isfinite(bounds(prior)), bounds(prior), tails)
-
-
-def _axes(box: np.ndarray, shape: Sequence[int]) -> list[np.ndarray]:
-    return [np.linspace(low, high, n) for low, high, n in zip(*box, shape, strict=True)]
+def _example(
+    simulator: Simulator, names: list[str], theta: np.ndarray
+) -> tuple[tuple[int, ...] | None, Labels | None]:
+    """The shape and labels of a run, from a few across the grid; no shape if they differ."""
+    with collected(), suppress(TypeError, ValueError):
+        data, labels = run_at(Runs(simulator, None, names), theta, 0)
+        return data.shape[1:], labels
+    return None, None

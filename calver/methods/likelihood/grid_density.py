@@ -11,6 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
+from calver.compute.compiling import compiled
+
 TRIANGLE_HALF_WIDTH = 0.5  # stands in for the KDE of a summary that never varies
 MESH_STEP = 0.5  # of the trapezoid rule with which the authors renormalise
 _NODES_PER_BANDWIDTH = 32
@@ -18,9 +20,9 @@ _TABLE_REACH = 9  # bandwidths
 _EXACT_BELOW = 1e-9  # smaller densities are summed from the runs, in logs
 _MASS_POINTS = 100_000
 
-compiled = njit(cache=True, nogil=True, error_model="numpy")
+outer = compiled(nogil=True, error_model="numpy")
 # Without reference counts, which would cost more than the arithmetic.
-per_step = njit(cache=True, nogil=True, error_model="numpy", fastmath={"nnan"}, _nrt=False)  # type: ignore
+per_step = compiled(nogil=True, error_model="numpy", fastmath={"nnan"}, _nrt=False)
 inlined = njit(inline="always")
 
 
@@ -75,7 +77,7 @@ def build(samples: np.ndarray, support: tuple[float, float] | None) -> Densities
     return densities._replace(mass=_masses(densities, units, summaries, *map(float, support)))
 
 
-@compiled
+@outer
 def _kernel_sums(centres: np.ndarray, shares: np.ndarray) -> np.ndarray:
     reach = _TABLE_REACH * _NODES_PER_BANDWIDTH
     density = np.zeros(int(centres[-1]) + reach + 2)
@@ -87,7 +89,7 @@ def _kernel_sums(centres: np.ndarray, shares: np.ndarray) -> np.ndarray:
     return density / math.sqrt(2 * math.pi)
 
 
-@compiled
+@outer
 def _masses(
     densities: Densities, units: np.ndarray, summaries: int, low: float, high: float
 ) -> np.ndarray:
@@ -112,7 +114,7 @@ def _masses(
     return out.ravel()
 
 
-@compiled
+@outer
 def log_densities(densities: Densities, unit: np.ndarray, x: np.ndarray) -> np.ndarray:
     """The log density of each summary: row i is at grid position `unit[i]` and values `x[i]`."""
     index, weight = corner_space(densities)

@@ -9,6 +9,7 @@ from scipy import optimize
 
 from calver.compute.memory import fits_in_memory
 from calver.compute.parallel import progress
+from calver.core.inputs.data_sets import parameter_values
 from calver.core.posterior import Posterior
 from calver.core.prior import Prior, from_unit
 from calver.core.seeds import Seed, generator
@@ -18,8 +19,10 @@ from calver.methods.ode.problem import (
     ODEModel,
     Solver,
     daily_counts,
+    loosened,
     prior_for,
     starting_points,
+    with_fixed,
 )
 
 _SIMPLEX = np.array([[0, 0], [0.05, 0], [0, 0.05]])
@@ -47,23 +50,27 @@ class BootstrapFit:
         self.resamples = whole_number("resamples", resamples, minimum=2)
         fits_in_memory(f"{resamples:,} resamples", 100 * resamples)
         self.max_iterations = whole_number("max_iterations", max_iterations)
-        self._low, self._high = from_unit(self.prior, np.array([[TAIL] * 2, [1 - TAIL] * 2]))
+        self._low, self._high = from_unit(
+            loosened(self.prior), np.array([[TAIL] * 2, [1 - TAIL] * 2])
+        )
         self.start = None if start is None else self._inside(start)
 
     def __call__(self, data: Any, seed: Seed = None) -> Posterior:
         counts, rng = daily_counts(data, self.model), generator(seed)
         solver = self.model.solver(len(counts))
         if self.start is None:
-            starts = starting_points(self.prior, partial(_squared_error, solver, counts))
+            starts = starting_points(loosened(self.prior), partial(_squared_error, solver, counts))
         else:
             starts = self.start[None]
         best = min((self._minimise(solver, counts, x) for x in starts), key=lambda fit: fit.fun)
         curve = solver(*best.x)[0].copy()
+        residuals = (counts - curve)[~np.isnan(counts)]
+        curve[np.isnan(counts)] = np.nan
 
         draws, unconverged = np.empty((self.resamples, 2)), 0
         with progress("bootstrap", self.resamples, "fit") as bar:
             for draw in draws:
-                resampled = curve + rng.choice(counts - curve, len(counts))
+                resampled = curve + rng.choice(residuals, len(counts))
                 fit = self._minimise(
                     solver, resampled, best.x if self.start is None else self.start
                 )
@@ -71,11 +78,11 @@ class BootstrapFit:
                 unconverged += not fit.success
                 bar.update()
         info = {
-            "best": best.x,
+            "best": with_fixed(self.prior, best.x),
             "squared_error": float(best.fun),
             "unconverged": unconverged / self.resamples,
         }
-        return Posterior(self.prior, draws, info=info)
+        return Posterior(self.prior, with_fixed(self.prior, draws), info=info)
 
     def _minimise(self, solver: Solver, counts: np.ndarray, start: np.ndarray) -> Any:
         """Search over angles, whose squared sines span the box.
@@ -103,7 +110,7 @@ class BootstrapFit:
         return fit
 
     def _inside(self, start: ArrayLike) -> np.ndarray:
-        point = np.asarray(start, dtype=float)
+        point = parameter_values(start, list(self.prior), "start")
         if point.shape != (2,) or not np.allclose(point, point.clip(self._low, self._high)):
             raise ValueError(
                 f"start must be ({', '.join(self.prior)}) between {self._low.round(6)} and "
@@ -114,4 +121,5 @@ class BootstrapFit:
 
 def _squared_error(solver: Solver, counts: np.ndarray, theta: np.ndarray) -> float:
     residuals = solver(*theta.tolist())[0] - counts
+    residuals[np.isnan(counts)] = 0
     return residuals @ residuals

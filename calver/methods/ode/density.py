@@ -10,9 +10,9 @@ posterior. Under the negative binomial, z[2] is the log of the dispersion.
 import math
 
 import numpy as np
-from numba import njit
 from scipy import special
 
+from calver.compute.compiling import compiled
 from calver.core.prior import Prior
 from calver.methods.ode.problem import TAIL, Solver
 
@@ -66,7 +66,7 @@ class Density:
         return special.logit(np.clip([across, along], 1e-9, 1 - 1e-9))
 
 
-@njit(cache=True)
+@compiled()
 def _stretch(line: float, frame: np.ndarray) -> tuple[float, float, float, float]:
     """The least and greatest gamma of a line inside the box, and their derivatives by the line."""
     beta_low, beta_high, gamma_low, gamma_high, slope = frame
@@ -75,7 +75,7 @@ def _stretch(line: float, frame: np.ndarray) -> tuple[float, float, float, float
     return max(low, gamma_low), min(high, gamma_high), d_low, d_high
 
 
-@njit(cache=True)
+@compiled()
 def _locate(z: np.ndarray, frame: np.ndarray) -> tuple[float, float, float, float]:
     """The shares across and along, the line, and the range of all lines."""
     beta_low, beta_high, gamma_low, gamma_high, slope = frame
@@ -84,7 +84,7 @@ def _locate(z: np.ndarray, frame: np.ndarray) -> tuple[float, float, float, floa
     return across, along, beta_low - slope * gamma_high + across * span, span
 
 
-@njit(cache=True)
+@compiled()
 def _rates(z: np.ndarray, frame: np.ndarray) -> tuple[float, float]:
     _, along, line, _ = _locate(z, frame)
     low, high, _, _ = _stretch(line, frame)
@@ -95,7 +95,7 @@ def _rates(z: np.ndarray, frame: np.ndarray) -> tuple[float, float]:
     return beta, min(gamma, frame[3]) if gamma > frame[2] else frame[2]
 
 
-@njit(cache=True, error_model="numpy")
+@compiled(error_model="numpy")
 def _log_density(
     z: np.ndarray,
     frame: np.ndarray,
@@ -130,17 +130,19 @@ def _log_density(
     return value if math.isfinite(value) else -math.inf
 
 
-@njit(cache=True)
+@compiled()
 def _interpolate(table: np.ndarray, x: float) -> tuple[float, float]:
     k = min(max(int(np.searchsorted(table[0], x)), 1), table.shape[1] - 1)
     slope = (table[1, k] - table[1, k - 1]) / max(table[0, k] - table[0, k - 1], 1e-300)
     return table[1, k] + slope * (x - table[0, k]), slope
 
 
-@njit(cache=True, error_model="numpy")
+@compiled(error_model="numpy")
 def _poisson(curve: np.ndarray, counts: np.ndarray) -> tuple[float, float, float]:
     value = by_beta = by_gamma = 0.0
     for day, count in enumerate(counts):
+        if math.isnan(count):
+            continue
         mean = curve[0, day] + _FLOOR
         value += count * math.log(mean) - mean if count else -mean
         by_mean = count / mean - 1
@@ -149,13 +151,15 @@ def _poisson(curve: np.ndarray, counts: np.ndarray) -> tuple[float, float, float
     return value, by_beta, by_gamma
 
 
-@njit(cache=True, error_model="numpy")
+@compiled(error_model="numpy")
 def _negative_binomial(
     curve: np.ndarray, counts: np.ndarray, tally: np.ndarray, phi: float
 ) -> tuple[float, float, float, float]:
     """With variance mean + mean² / phi. `tally` holds the distinct counts and how often each is."""
     value = by_beta = by_gamma = by_phi = 0.0
     for day, count in enumerate(counts):
+        if math.isnan(count):
+            continue
         mean = curve[0, day] + _FLOOR
         log_ratio, surprise = math.log(1 + mean / phi), (count - mean) / (mean + phi)
         value -= (count + phi) * log_ratio
@@ -173,7 +177,7 @@ def _negative_binomial(
     return value, by_beta, by_gamma, by_phi
 
 
-@njit(cache=True, error_model="numpy")
+@compiled(error_model="numpy")
 def _log_gamma(x: float) -> tuple[float, float]:
     """log Γ(x), less a constant, and its derivative, which numba lacks. By Stirling's series."""
     product, reciprocals = 1.0, 0.0

@@ -1,6 +1,5 @@
 """Bayesian fits of an ODE by the No-U-Turn Sampler, through nutpie."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -8,20 +7,26 @@ import numpy as np
 from scipy import optimize
 
 from calver.compute.memory import fits_in_memory
+from calver.compute.notices import warn
 from calver.compute.parallel import progress
 from calver.core.posterior import Posterior, arviz_bridge
 from calver.core.prior import Prior
 from calver.core.seeds import Seed, as_integer, generator
 from calver.core.validate import number, one_of, whole_number
+from calver.methods.doubts import ConvergenceWarning
 from calver.methods.ode.density import DISPERSION_RATE, Density, tabulate
-from calver.methods.ode.problem import ODEModel, daily_counts, prior_for, starting_points
+from calver.methods.ode.problem import (
+    ODEModel,
+    daily_counts,
+    loosened,
+    prior_for,
+    starting_points,
+    with_fixed,
+)
 
 LIKELIHOODS = ("poisson", "negative_binomial")
 _R_HAT_ALARM = 1.1
-
-
-class ConvergenceWarning(UserWarning):
-    """The chains of a fit disagree."""
+_DIVERGENT_ALARM = 0.05
 
 
 class HMCFit:
@@ -51,11 +56,11 @@ class HMCFit:
         self.target_accept = number("target_accept", target_accept, 0.1, 0.999)
         total = self.chains * (self.warmup + self.draws)
         fits_in_memory(f"{total:,} draws", 500 * total)
-        self._table = tabulate(self.prior)
+        self._table = tabulate(loosened(self.prior))
 
     def __call__(self, data: Any, seed: Seed = None) -> Posterior:
         counts, rng = daily_counts(data, self.model), generator(seed)
-        if (fractional := counts % 1 != 0).any():
+        if (fractional := counts % 1 > 0).any():
             day = np.argmax(fractional)
             raise ValueError(
                 f"the count on day {day + 1} is {counts[day]:g}; the likelihood needs whole "
@@ -81,8 +86,11 @@ class HMCFit:
             info["dispersion"] = everything[..., 2]
         if info["r_hat"] > _R_HAT_ALARM:
             message = f"the chains disagree (R-hat {info['r_hat']:.2f}); raise warmup and draws"
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        return Posterior(self.prior, rates, info=info)
+            warn(message, ConvergenceWarning)
+        elif info["divergent"] > _DIVERGENT_ALARM:
+            message = f"{info['divergent']:.0%} of the draws diverged; raise target_accept"
+            warn(message, ConvergenceWarning)
+        return Posterior(self.prior, with_fixed(self.prior, rates), info=info)
 
     def _prepare(self, counts: np.ndarray) -> tuple[Density, np.ndarray]:
         """The density, in coordinates that follow the ridge, and its highest point."""
@@ -94,7 +102,7 @@ class HMCFit:
             return -rough(np.append(rough.coordinates(*theta), rest))[0]
 
         summits = []
-        for theta in starting_points(self.prior, cost):
+        for theta in starting_points(loosened(self.prior), cost):
             for _ in range(2):  # the ridge's slope is known well only near its summit
                 density = Density(solver, counts, self._table, _ridge_slope(solver(*theta)))
                 z = _climb(density, np.append(density.coordinates(*theta), rest))

@@ -5,8 +5,11 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
-from calver.core.prior import Prior, check_prior, from_unit, is_discrete
+from calver.core.inputs.data_sets import as_numbers
+from calver.core.inputs.priors import check_prior
+from calver.core.prior import Prior, bounds, fixed_values, from_unit, is_discrete
 
 MIN_DAYS, MAX_DAYS = 3, 10_000
 TAIL = 1e-12  # an unbounded prior is cut where this much of it lies beyond
@@ -37,23 +40,32 @@ def prior_for(model: ODEModel, prior: Prior | None) -> Prior:
     if isinstance(model, type) or not isinstance(model, ODEModel):
         raise TypeError(f"model must be an ODE model such as calver.SVEIR(9547), not {model!r}")
     prior = check_prior(model.prior if prior is None else prior)
-    if len(prior) != 2 or set(prior) != set(model.prior) or is_discrete(prior).any():
+    too_discrete = is_discrete(prior).sum() > min(len(fixed_values(prior)), 1)
+    if len(prior) != 2 or set(prior) != set(model.prior) or too_discrete:
         raise ValueError(
             f"prior has {', '.join(prior)}; it needs a continuous distribution for each of two "
-            f"parameters, {' and '.join(model.prior)}"
+            f"parameters, {' and '.join(model.prior)}, or a number for one of them"
         )
     return {name: prior[name] for name in model.prior}
 
 
+def loosened(prior: Prior) -> Prior:
+    """Both fits move in two dimensions, so a fixed parameter gets a range too small to matter."""
+    narrow = {k: stats.uniform(x, 1e-7 * (x or 1)) for k, x in fixed_values(prior).items()}
+    return prior | narrow
+
+
+def with_fixed(prior: Prior, draws: np.ndarray) -> np.ndarray:
+    """Draws under the `loosened` prior, as draws under `prior`."""
+    low, high = bounds(prior)
+    return np.where(low == high, low, draws)
+
+
 def daily_counts(data: Any, model: ODEModel) -> np.ndarray:
-    """`data` as floats, once it is known to be a series that can be fitted."""
-    try:
-        if isinstance(data, pd.Series):
-            counts = data.to_numpy(dtype=float, na_value=np.nan)
-        else:
-            counts = np.ma.filled(np.ma.asarray(data, dtype=float), np.nan)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"counts must be a series of numbers, one for each day: {error}") from None
+    """`data` as floats, once it is known to be a series that can be fitted. NaN is missing."""
+    counts = as_numbers(data, "counts").astype(float)
+    if isinstance(data, pd.DataFrame) and data.shape[1] == 1:
+        data, counts = data.iloc[:, 0], counts[:, 0]
     if counts.ndim != 1 or not MIN_DAYS <= len(counts) <= MAX_DAYS:
         raise ValueError(
             f"counts has shape {counts.shape}; give one series of {MIN_DAYS} to {MAX_DAYS:,} days"
@@ -61,21 +73,23 @@ def daily_counts(data: Any, model: ODEModel) -> np.ndarray:
     if isinstance(data, pd.Series):
         _require_every_day(data.index)
     for bad, fault, fix in (
-        (np.isnan(counts), "missing", "fill it in, or fit the days before it"),
         (np.isinf(counts), "infinite", "correct it"),
         (counts < 0, "negative", "take a correction off the days that it corrects"),
     ):
         if bad.any():
             day = np.argmax(bad)
             raise ValueError(f"the count on day {day + 1} is {fault} ({counts[day]:g}); {fix}")
-    if not counts.any():
-        raise ValueError(f"all {len(counts)} counts are zero; a fit needs at least one case")
-    if counts.sum() > model.largest_total:
+    seen = counts[~np.isnan(counts)]
+    if len(seen) < MIN_DAYS:
+        raise ValueError(f"all but {len(seen)} counts are missing; a fit needs {MIN_DAYS}")
+    if not seen.any():
+        raise ValueError(f"all {len(seen)} counts are zero; a fit needs at least one case")
+    if seen.sum() > model.largest_total:
         raise ValueError(
-            f"the counts sum to {counts.sum():,.0f}, far more than the model's population; "
+            f"the counts sum to {seen.sum():,.0f}, far more than the model's population; "
             "check the population, and give new cases rather than cumulative ones"
         )
-    return np.array(counts)
+    return counts
 
 
 def starting_points(prior: Prior, cost: Callable[[np.ndarray], float]) -> np.ndarray:
@@ -103,5 +117,5 @@ def _require_every_day(index: pd.Index) -> None:
         at = np.argmax(gaps != 1)
         raise ValueError(
             f"days are missing or out of order: {index[at + 1]} follows {index[at]}; "
-            "give one count for every day, oldest first"
+            "give one count for every day, oldest first, with NaN for a missing one (asfreq('D'))"
         )

@@ -9,7 +9,7 @@ from calver.core.posterior import Posterior
 from calver.core.seeds import Seed
 from calver.core.validate import whole_number
 from calver.methods.samplers import base
-from calver.methods.samplers.engine.chains import FEWEST_STEPS, Chains, count_chains, pilot
+from calver.methods.samplers.engine.chains import FEWEST_STEPS, Chains, count_chains, pilot, starts
 from calver.methods.samplers.engine.distances import matches
 from calver.methods.samplers.engine.kernels import covariance_factor
 
@@ -53,8 +53,9 @@ class MCMCABC(base.ABCSampler):
 
             weights, points = last.weights(tolerance), last.particles.points
             matched = weights.any()
-            starts = runner.rng.choice(len(points), chains, p=weights if matched else None)
+            first = starts(points, weights if matched else last.weights(), chains, runner.rng)
+            self._warn_if_loose(runner, last, last.draws(runner))
             # All that is known of a start is that one run matched, or that it did not.
             known = np.full(chains, -np.log(self.replicates) if matched else -np.inf)
-            walk = Chains(runner, estimate, self.replicates, points[starts], known, self.refresh)
+            walk = Chains(runner, estimate, self.replicates, first, known, self.refresh)
             return walk.sample(covariance_factor(points, last.weights()), tolerance, {})

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from calver.compute.notices import warn
 from calver.core.posterior import Posterior
 from calver.core.seeds import Seed
 from calver.core.validate import one_of, positive
@@ -18,7 +19,8 @@ from calver.methods.samplers.smc import SMCABC
 class ModelSelection:
     """`posteriors` holds the parameters of each model whose probability is above 0.
 
-    `info` is that of `SMCABC`, with `history_probabilities` in place of the particles.
+    `info` is that of `SMCABC`, with `history_probabilities` in place of the particles,
+    and the `failed_share` of each model's prior.
     """
 
     probabilities: pd.Series
@@ -56,7 +58,8 @@ def select_model(
     The other keywords are those of `SMCABC`; all models share the budget and the particles.
 
     A particle's weight is P(m) p(θ | m) / (q(m) Σⱼ wⱼ K(θ | θⱼ)), where q is the chance that model
-    m is proposed, and the wⱼ of m's own particles sum to 1.
+    m is proposed, and the wⱼ of m's own particles sum to 1. Where runs fail, p(θ | m) is the prior
+    conditioned on success, and up to a fifth of the budget goes to measuring that share.
     """
     if not isinstance(models, Mapping) or len(models) < 2:
         raise TypeError(
@@ -70,22 +73,27 @@ def select_model(
         history, info = first._evolve(runner, chances)
 
     shares = np.array([np.bincount(g.particles.model, g.weights(), len(names)) for g in history])
-    last, posteriors = history[-1], {}
-    for model in np.flatnonzero(shares[-1]).tolist():
-        adjust = first._adjusts(runner, last, model)
-        posteriors[names[model]] = Posterior(
-            runner.spaces[model].prior,
-            last.draws(runner, model, adjust),
-            weights=last.weights()[last.particles.model == model],
-            simulations_used=runner.used,
-            info={key: info[key] for key in ("tolerance", "stop_reason")} | {"adjusted": adjust},
+    if (runner.success < 1).any():
+        shares = shares / runner.success.clip(1e-300)
+        shares /= shares.sum(axis=1, keepdims=True)
+        failing = (f"{1 - p:.0%} for {name}" for name, p in zip(names, runner.success, strict=True))
+        warn(
+            f"some runs from the priors failed: {', '.join(failing)}. Each prior is taken as "
+            "conditioned on success, so a model loses nothing by failing"
         )
+    last, shared = history[-1], {key: info[key] for key in ("tolerance", "stop_reason")}
+    posteriors = {
+        names[model]: first._posterior(runner, last, model, shared)
+        for model in np.flatnonzero(shares[-1]).tolist()
+    }
+    best = int(shares[-1].argmax())
+    first._warn_if_loose(runner, last, posteriors[names[best]].draws, best)
     return ModelSelection(
         pd.Series(shares[-1], names, name="probability"),
         pd.Series(chances, names, name="prior"),
         posteriors,
         runner.used,
-        info | {"history_probabilities": shares},
+        info | {"history_probabilities": shares, "failed_share": 1 - runner.success},
     )
 
 

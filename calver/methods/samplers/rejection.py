@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from calver.core.posterior import Posterior
 from calver.core.seeds import Seed
 from calver.core.validate import number, whole_number
+from calver.methods.doubts import warn_if_few
 from calver.methods.samplers import base
 from calver.methods.samplers.engine import reporting
 from calver.methods.samplers.engine.distances import matches
@@ -47,8 +48,8 @@ class RejectionABC(base.ABCSampler):
 
     def __call__(self, data: ArrayLike, seed: Seed = None) -> Posterior:
         with self._running(data, seed) as runner:
-            if not self.adjust:
-                runner.n_kept = 0  # only the adjustment reads the outputs
+            if self._aimed() and not self.adjust:
+                runner.n_kept = 0  # there may be very many, and nothing reads them
             tolerance, wanted, alone = self._target(runner), self._wanted(), np.ones(1)
             loosest = np.full(1, np.inf) if self.tolerance is None else tolerance
             prior = Proposal(runner.spaces, alone, [None])
@@ -65,8 +66,14 @@ class RejectionABC(base.ABCSampler):
             "acceptance": kept.acceptance,
             "distances": distances[:, 0] if len(tolerance) == 1 else distances,
         }
-        draws = kept.draws(runner, adjust=self.adjust)
-        return Posterior(self.prior, draws, simulations_used=runner.used, info=info)
+        draws, info["adjusted"] = self._final_draws(runner, kept, 0, self.adjust, self.adjust)
+        self._warn_if_loose(runner, kept, draws)
+        posterior = Posterior(self.prior, draws, simulations_used=runner.used, info=info)
+        warn_if_few(posterior)
+        return posterior
+
+    def _adapts(self) -> bool:
+        return False
 
     def _wanted(self) -> int:
         if self.keep is not None:

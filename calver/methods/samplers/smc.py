@@ -10,6 +10,7 @@ from calver.compute.memory import fits_in_memory
 from calver.core.posterior import Posterior
 from calver.core.seeds import Seed
 from calver.core.validate import number, one_of, whole_number
+from calver.methods.doubts import warn_if_few
 from calver.methods.samplers import base
 from calver.methods.samplers.engine import kernels, reporting
 from calver.methods.samplers.engine.generations import REACHED, Plan
@@ -27,7 +28,8 @@ class SMCABC(base.ABCSampler):
     `kernel` is "neighbours", "local" (locally optimal), "gaussian" or "uniform".
     `replicates` is the number of runs for each proposal.
     `adjust` ends with regression adjustment. By default that happens if you give no tolerance,
-    region or distance function, and the particles' outputs surround the data.
+    region or distance function, and the particles' outputs surround the data. Even when asked
+    for, it is left out where it would blur the posterior or cross a constraint.
     `region`, such as a history match, cuts the prior down to `region.non_implausible(theta)`;
     `region.sample(n, seed)` must draw from that cut prior.
 
@@ -72,33 +74,46 @@ class SMCABC(base.ABCSampler):
                 "region must have non_implausible(theta) and sample(n, seed), as the result of "
                 f"calver.history_match does; got {self.region!r}"
             )
+        self._space()  # checks the region against the prior
 
     def __call__(self, data: ArrayLike, seed: Seed = None) -> Posterior:
         with self._running(data, seed) as runner:
             history, info = self._evolve(runner, np.ones(1))
         info["history_theta"] = np.array([g.draws(runner) for g in history])
         info["history_weights"] = np.array([g.weights() for g in history])
-        if runner.n_kept:
+        if runner.has_few_outputs:
             info["history_outputs"] = np.array([g.matched_outputs() for g in history])
-        info["adjusted"] = self._adjusts(runner, history[-1])
+        posterior = self._posterior(runner, history[-1], 0, info)
+        self._warn_if_loose(runner, history[-1], posterior.draws)
+        warn_if_few(posterior)
+        return posterior
+
+    def _posterior(
+        self, runner: Runner, last: Generation, model: int, info: dict[str, Any]
+    ) -> Posterior:
+        adjust = self._adjusts(runner, last, model)
+        draws, adjusted = self._final_draws(runner, last, model, adjust, bool(self.adjust))
         return Posterior(
-            self.prior,
-            history[-1].draws(runner, adjust=info["adjusted"]),
-            weights=history[-1].weights(),
+            runner.spaces[model].prior,
+            draws,
+            weights=last.weights()[last.particles.model == model],
             simulations_used=runner.used,
-            info=info,
+            info=info | {"adjusted": adjusted},
         )
+
+    def _aimed(self) -> bool:
+        return self.tolerance is not None or not isinstance(self.schedule, str)
 
     def _evolve(
         self, runner: Runner, model_prior: np.ndarray
     ) -> tuple[list[Generation], dict[str, Any]]:
         schedule: str | np.ndarray
         if isinstance(self.schedule, str):
-            schedule, floor, aimed = self.schedule, self._target(runner), self.tolerance is not None
+            schedule, floor = self.schedule, self._target(runner)
         else:
             rows = [base.for_each_distance(row, runner.n_tolerances) for row in self._listed()]
             schedule = np.maximum(rows, self._target(runner))
-            floor, aimed = schedule[-1], True
+            floor = schedule[-1]
         history, reason = Plan(
             self._size(),
             floor,
@@ -115,7 +130,11 @@ class SMCABC(base.ABCSampler):
             reporting.warn_of_shortfall(
                 f"only {len(last.particles):,} of {self._size():,} particles were found: {reason}"
             )
-        elif reason != REACHED and len(history) != self.generations and (aimed or len(history) < 2):
+        elif (
+            reason != REACHED
+            and len(history) != self.generations
+            and (self._aimed() or len(history) < 2)
+        ):
             reporting.warn_of_shortfall(
                 f"stopped in generation {len(history)} at tolerance "
                 f"{reporting.shown(last.tolerance)}, short of {reporting.shown(floor)}: {reason}"
@@ -131,11 +150,11 @@ class SMCABC(base.ABCSampler):
     def _adjusts(self, runner: Runner, last: Generation, model: int = 0) -> bool:
         if self.adjust is not None:
             return bool(self.adjust)
-        aimed = self.tolerance is not None or not isinstance(self.schedule, str)
         # A draw could leave the region, and a user's distance may ignore some outputs on purpose.
-        if aimed or self.region is not None or callable(self.distance) or not runner.n_kept:
+        excluded = self._aimed() or self.region is not None or callable(self.distance)
+        if excluded or not runner.has_few_outputs:
             return False
-        offsets = last.matched_outputs()[last.particles.model == model] - runner.observed.ravel()
+        offsets = runner.offsets(last.matched_outputs()[last.particles.model == model])
         return bool(((offsets.min(axis=0) <= 0) & (offsets.max(axis=0) >= 0)).all())
 
     def _size(self) -> int:

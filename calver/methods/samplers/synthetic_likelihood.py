@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from calver.core.posterior import Posterior
+from calver.core.prior import is_discrete
 from calver.core.seeds import Seed
 from calver.core.validate import whole_number
-from calver.methods.adjustment import regression_adjust
 from calver.methods.samplers import base
-from calver.methods.samplers.engine.chains import FEWEST_STEPS, Chains, count_chains, pilot
+from calver.methods.samplers.engine.chains import FEWEST_STEPS, Chains, count_chains, pilot, starts
 from calver.methods.samplers.engine.kernels import covariance_factor
 from calver.methods.samplers.engine.runner import Runner
 
@@ -49,11 +49,11 @@ class SyntheticLikelihood(base.Sampler):
                 return log_synthetic_likelihood(outputs, runner.observed.ravel(), floor)
 
             last, weights = history[-1], history[-1].weights()
-            points, outputs = last.particles.points, last.matched_outputs()
-            adjusted = regression_adjust(self.prior, points, outputs, runner.observed, weights)
+            points = last.particles.points
+            adjusted = np.where(is_discrete(self.prior), points, last.draws(runner, adjust=True))
             points = np.where(np.isfinite(space.log_density(adjusted))[:, None], adjusted, points)
-            starts = points[runner.rng.choice(len(points), chains, p=weights)]
-            walk = Chains(runner, estimate, replicates, starts, estimate(starts))
+            first = starts(points, weights, chains, runner.rng)
+            walk = Chains(runner, estimate, replicates, first, estimate(first))
             return walk.sample(covariance_factor(points, weights), None, {"replicates": replicates})
 
     def _sizes(self, runner: Runner) -> tuple[int, int]:

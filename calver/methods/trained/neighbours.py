@@ -1,17 +1,19 @@
 """Exact nearest neighbours among many long summaries."""
 
 import numpy as np
-from numba import njit
 
+from calver.compute.compiling import compiled
 from calver.compute.memory import fits_in_memory
-from calver.core.summaries import Summary, summarise
+from calver.compute.notices import CalverWarning
+from calver.core.inputs.data_sets import failed_rows
+from calver.methods.trained.base import View
 
 _BLOCK_VALUES = 500_000
 _COMPONENTS = 31
 _PROBES = 200
 
 
-class FarFromSimulations(UserWarning):
+class FarFromSimulations(CalverWarning):
     """The data are unlike every simulation, so the posterior says little."""
 
 
@@ -22,9 +24,9 @@ class Neighbours:
     out most runs, and the rest are measured exactly.
     """
 
-    def __init__(self, data: np.ndarray, summary: Summary | None) -> None:
-        self.summary, self.data_shape = summary, data.shape[1:]
-        self.table, self.rows = _finite_summaries(data, summary)
+    def __init__(self, data: np.ndarray, view: View) -> None:
+        self.view, self.data_shape = view, data.shape[1:]
+        self.table, self.rows = _finite_summaries(data, view)
         sample = self.table[:: -(-len(self.table) // 1000)].astype(float)
         self._centre = sample.mean(axis=0)
         self._basis = _main_directions(sample - self._centre)
@@ -44,10 +46,17 @@ class Neighbours:
             raise ValueError(
                 f"data has shape {data.shape[1:]}; it must be like one run, {self.data_shape}"
             )
-        rows = summarise(self.summary, data).reshape(len(data), -1).astype(float)
+        rows = self.view(data).reshape(len(data), -1).astype(float)
         if not np.isfinite(rows).all():
-            raise ValueError("the data's summary holds NaN or infinite values; fill or drop them")
+            raise ValueError(
+                "the data's summary holds NaN or infinite values; leave those sets out"
+            )
         return rows
+
+    def offsets(self, rows: np.ndarray, query: np.ndarray) -> np.ndarray:
+        """How these runs differ from the query, along the first main directions."""
+        sketches = self._sketches[np.searchsorted(self.rows, rows)]
+        return (sketches - self._sketch(query[None]))[:, :-1][:, : _COMPONENTS // 2]
 
     def nearest(
         self, query: np.ndarray, k: int, rng: np.random.Generator
@@ -115,12 +124,15 @@ def _blocks(array: np.ndarray) -> list[np.ndarray]:
     return [array[start : start + size] for start in range(0, len(array), size)]
 
 
-def _finite_summaries(data: np.ndarray, summary: Summary | None) -> tuple[np.ndarray, np.ndarray]:
+def _finite_summaries(data: np.ndarray, view: View) -> tuple[np.ndarray, np.ndarray]:
     """The summaries without NaN, in the smallest type that holds them, and their rows in `data`."""
     table, usable, filled = np.empty((0, 0), np.int8), [], 0
     dtype: np.dtype
     for block in _blocks(data):
-        rows = summarise(summary, block).reshape(len(block), -1)
+        rows = view(block).reshape(len(block), -1)
+        if failed_rows(rows).all():  # then they have no shape of their own
+            usable.append(np.zeros(len(rows), bool))
+            continue
         if rows.dtype.kind == "f":
             usable.append(np.isfinite(rows).all(axis=1))
             rows, dtype = rows[usable[-1]], np.dtype(float)
@@ -148,7 +160,7 @@ def _main_directions(centred: np.ndarray) -> np.ndarray:
     return basis
 
 
-@njit(cache=True, nogil=True, fastmath={"reassoc"})
+@compiled(nogil=True, fastmath={"reassoc"})
 def _squared_distances(table: np.ndarray, rows: np.ndarray, query: np.ndarray) -> np.ndarray:
     out = np.empty(len(rows))
     for i, row in enumerate(rows):

@@ -6,7 +6,6 @@ close. A block is no longer than the shortest latent period, so that nobody expo
 is infectious within it.
 
 A *track* is one agent's path in one domain. A jump ends one track and begins another.
-Numba recompiles when this file changes; touch it after editing simd.py or splitmix.py.
 """
 
 from typing import Any, NamedTuple
@@ -14,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import njit
 
+from calver.compute.compiling import compiled
 from calver.models.agents import simd, splitmix
 from calver.models.agents.simd import WIDTH, below, load, lowest_bit, repeat, store
 from calver.models.agents.splitmix import inner
@@ -27,7 +27,7 @@ PHASE, STRIDE, ORIGIN, SPAN, BOX_LOW, BOX_HIGH = 0, 2, 4, 6, 8, 10  # each an x 
 # Rows of Work.whole. A track holds for steps BEGIN to END - 1.
 AGENT, DOMAIN, ONSET, REMOVAL, BEGIN, END = range(6)
 
-compiled = njit(cache=True, nogil=True, error_model="numpy")
+outer = compiled(nogil=True, error_model="numpy")
 
 
 class Settings(NamedTuple):
@@ -90,7 +90,7 @@ def _aligned(size: int, dtype: type) -> np.ndarray:
     return spare[-spare.ctypes.data % 64 // 4 :][:size]
 
 
-@compiled
+@outer
 def run_all(
     settings: Settings, theta: np.ndarray, seeds: np.ndarray, work: Work, out: np.ndarray
 ) -> None:

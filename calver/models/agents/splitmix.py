@@ -5,10 +5,11 @@ Numba's own generator is shared with the user's code and takes only 32-bit seeds
 """
 
 import numpy as np
-from numba import njit
+
+from calver.compute.compiling import compiled
 
 # Without reference counts, which would cost more than the small functions that take arrays.
-inner = njit(cache=True, nogil=True, error_model="numpy", _nrt=False)  # type: ignore
+inner = compiled(nogil=True, error_model="numpy", _nrt=False)
 
 
 @inner

@@ -7,7 +7,8 @@ the gradient is that of the numerical solution and a sampler sees no solver nois
 import math
 
 import numpy as np
-from numba import njit
+
+from calver.compute.compiling import compiled
 
 State = tuple[float, float, float, float]
 
@@ -17,10 +18,10 @@ NO_LATENCY = 0.0  # as sigma: infection leads straight to I, and I itself is obs
 MAX_RATE = 1000.0
 _SLOW_FROM_DAY = 50  # a fast outbreak is over by then, so steps can be twice as long
 
-_inlined = njit(cache=True, forceinline=True, fastmath={"contract"})
+_inlined = compiled(forceinline=True, fastmath={"contract"})
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"})
+@compiled(nogil=True, fastmath={"contract"})
 def solve(beta: float, gamma: float, constants: np.ndarray, out: np.ndarray) -> None:
     """Fill `out[0]` with the daily curve and, if `out` has three rows, the rest with its slopes."""
     n, leak, sigma = constants[POPULATION], constants[LEAK], constants[SIGMA]
@@ -48,7 +49,7 @@ def solve(beta: float, gamma: float, constants: np.ndarray, out: np.ndarray) -> 
             out[1, day], out[2, day] = cases_by_beta, cases_by_gamma
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def solve_many(beta: np.ndarray, gamma: np.ndarray, constants: np.ndarray, days: int) -> np.ndarray:
     curves = np.empty((len(beta), days))
     for i in range(len(beta)):
@@ -56,7 +57,7 @@ def solve_many(beta: np.ndarray, gamma: np.ndarray, constants: np.ndarray, days:
     return curves
 
 
-@njit(cache=True)
+@compiled()
 def _steps_per_day(beta: float, gamma: float, sigma: float) -> int:
     """Constant for beta <= 2.5 and gamma <= 1, so the curve is smooth there; more beyond."""
     speed = max(1.0, beta / 2.5, gamma)

@@ -8,6 +8,7 @@ import numpy as np
 
 from calver.compute.memory import fits_in_memory
 from calver.core.posterior import Posterior
+from calver.methods.doubts import warn_if_few
 from calver.methods.samplers.engine import reporting
 from calver.methods.samplers.engine.generations import Plan
 from calver.methods.samplers.engine.kernels import covariance_factor
@@ -22,7 +23,9 @@ def pilot(runner: Runner, floor: np.ndarray, share: float, least_left: int) -> l
     """A short ABC-SMC run on a `share` of the budget, to learn where and how far to step."""
     runs = min(max(int(share * runner.budget), 20), runner.left - least_left)
     particles = min(max(int(runner.budget**0.5 / 2), 10), 500, runs // 2)
-    return Plan(particles, floor, reserve=runner.left - runs).run(runner)[0]
+    history = Plan(particles, floor, reserve=runner.left - runs).run(runner)[0]
+    runner.scale, runner.adapts = history[-1].scale, False  # the chains keep the last tolerance
+    return history
 
 
 def count_chains(chains: int | None, budget: int, step_runs: int) -> int:
@@ -34,6 +37,15 @@ def count_chains(chains: int | None, budget: int, step_runs: int) -> int:
             f"{needed:,}, not {budget:,}; raise it, or use fewer chains or replicates"
         )
     return chains
+
+
+def starts(points: np.ndarray, weights: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:
+    """`n` of the points, spread along the least bell-shaped axis, so that each mode gets one."""
+    z = (points - weights @ points) / points.std(axis=0).clip(1e-300)
+    kurtosis = weights @ z**4 / (weights @ z**2).clip(1e-100) ** 2
+    order = np.argsort(points[:, kurtosis.argmin()])
+    picked = np.searchsorted(np.cumsum(weights[order]), (np.arange(n) + rng.random()) / n)
+    return points[order[picked.clip(0, len(order) - 1)]]
 
 
 @dataclass
@@ -92,7 +104,9 @@ class Chains:
         info |= {"acceptance": float(moved.mean()), "longest_stay": _longest_stay(moved)}
         space = runner.spaces[0]
         draws = space.theta(path.reshape(-1, d)).reshape(path.shape)
-        return Posterior(space.prior, draws, simulations_used=runner.used, info=info)
+        posterior = Posterior(space.prior, draws, simulations_used=runner.used, info=info)
+        warn_if_few(posterior)
+        return posterior
 
     def _step(self, factor: np.ndarray) -> None:
         rng, (n, d) = self.runner.rng, self.points.shape

@@ -38,6 +38,16 @@ def spread(outputs: np.ndarray) -> np.ndarray:
     return np.where(deviation > 0, deviation, 1.0)
 
 
+def typical_miss(offsets: np.ndarray, otherwise: np.ndarray | float) -> np.ndarray:
+    """Each output's median distance from the data; the mean if that is 0.
+
+    Prangle (2017) measures from the runs' own median. From the data, an output that the model
+    cannot reach gets a large scale, and does not drown the others.
+    """
+    middle, mean = np.median(np.abs(offsets), axis=0), np.abs(offsets).mean(axis=0)
+    return np.where(middle > 0, middle, np.where(mean > 0, mean, otherwise))
+
+
 def soften(found: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Turn a hard tolerance into a Gaussian discrepancy with that standard deviation.
 

@@ -39,6 +39,8 @@ class Plan:
     def run(self, runner: Runner) -> tuple[list[Generation], str]:
         """Every full generation, and why there are no more. A lone first one may be short."""
         history = [self._first(runner)]
+        if len(runner.spaces) > 1:
+            runner.find_success()
         if len(history[0].particles) < self.particles:
             return history, BUDGET_SPENT
         while (history[-1].tolerance > self.floor).any():
@@ -46,10 +48,11 @@ class Plan:
                 return history, ALL_GENERATIONS
             if runner.left - self.reserve < self.particles * self.replicates:
                 return history, BUDGET_SPENT
-            if (tolerance := self._next_tolerance(history)) is None:
+            last = _rescaled(runner, history[-1]) if runner.adapts else history[-1]
+            if (tolerance := self._next_tolerance(last, len(history))) is None:
                 return history, STALLED
             try:
-                new = self._next(runner, history[-1], tolerance)
+                new = self._next(runner, last, tolerance)
             except StrayProposalsError:
                 return history, STRAYED
             if new is None or len(new.particles) < self.particles:
@@ -71,13 +74,12 @@ class Plan:
             return replace(first, tolerance=np.maximum(furthest, self.floor))
         return first
 
-    def _next_tolerance(self, history: list[Generation]) -> np.ndarray | None:
-        last = history[-1]
+    def _next_tolerance(self, last: Generation, done: int) -> np.ndarray | None:
         if not isinstance(self.schedule, str):
-            return self.schedule[len(history)]
+            return self.schedule[done]
         distances = last.particles.distances
         matched = distances[matches(distances, last.tolerance)]
-        if self.schedule == "geometric" and len(history) > 1:
+        if self.schedule == "geometric" and done > 1:
             # Halving never reaches 0, though counts can all match exactly.
             exact = (matched <= self.floor).all(axis=0)
             return np.where(exact, self.floor, np.maximum(self.shrink * last.tolerance, self.floor))
@@ -124,3 +126,10 @@ class Plan:
             replicates=self.replicates,
             reserve=self.reserve,
         )
+
+
+def _rescaled(runner: Runner, last: Generation) -> Generation:
+    """The generation on new scales, with the tolerance that its matching runs all meet."""
+    particles = replace(last.particles, distances=runner.rescale(last.particles.outputs))
+    matched = matches(last.particles.distances, last.tolerance)
+    return replace(last, particles=particles, tolerance=particles.distances[matched].max(axis=0))

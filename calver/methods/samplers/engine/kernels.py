@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 from scipy.spatial import KDTree
+
+from calver.compute.compiling import compiled
 
 NAMES = ("neighbours", "local", "gaussian", "uniform")
 _MOST_NEIGHBOURS = 250
@@ -115,7 +116,7 @@ def _factor(covariances: np.ndarray, points: np.ndarray) -> np.ndarray:
     return np.linalg.cholesky(covariances + ridge)
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _draw_inside(
     centres: np.ndarray,
     factors: np.ndarray,
@@ -143,7 +144,7 @@ def _draw_inside(
     return points[:found].copy()
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _log_density(
     centres: np.ndarray,
     factors: np.ndarray,

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from calver.compute.memory import fits_in_memory
-from calver.methods.adjustment import regression_adjust
+from calver.methods.adjustment import adjust_where_it_helps
 from calver.methods.samplers.engine.distances import matches
 from calver.methods.samplers.engine.kernels import Mixture
 from calver.methods.samplers.engine.runner import Runner
@@ -53,6 +53,7 @@ class Generation:
     tolerance: np.ndarray
     runs: int
     acceptance: float
+    scale: np.ndarray | float  # of each output, in the distances and the tolerance
 
     def weights(self, tolerance: np.ndarray | None = None) -> np.ndarray:
         """Prior over proposal, times the share of replicates that match; all 0 if none does."""
@@ -76,8 +77,12 @@ class Generation:
         theta = space.theta(self.particles.points_of(model, space))
         if not adjust:
             return theta
-        outputs, weights = self.matched_outputs()[rows], self.weights()[rows]
-        return regression_adjust(space.prior, theta, outputs, runner.observed, weights)
+        outputs, weights, walls = (
+            self.matched_outputs()[rows],
+            self.weights()[rows],
+            runner.walls(model),
+        )
+        return adjust_where_it_helps(space.prior, theta, outputs, runner.observed, weights, walls)
 
 
 class Proposal:
@@ -179,7 +184,7 @@ def collect(
         tolerance = np.maximum(tolerance, best.distances[np.arange(len(best)), closest].max(axis=0))
     acceptance = max(accepted, len(best)) / tried
     log_ratios = proposal.log_ratios(best, model_prior)
-    return Generation(best, log_ratios, tolerance, tried * replicates, acceptance)
+    return Generation(best, log_ratios, tolerance, tried * replicates, acceptance, runner.scale)
 
 
 def _simulate(runner: Runner, models: np.ndarray, points: np.ndarray, replicates: int) -> Particles:

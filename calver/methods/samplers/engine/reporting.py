@@ -1,20 +1,16 @@
 """How a sampler says why it stopped."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
-from calver.methods.samplers.engine.runner import Runner
+from calver.compute.notices import CalverWarning, warn
+from calver.methods.samplers.engine.runner import NoMatchError, Runner
 
 BUDGET_SPENT = "the budget is spent"
 
 
-class NoMatchError(ValueError):
-    """No simulation within the budget matched the data, so there is no posterior to give."""
-
-
-class ShortfallWarning(UserWarning):
+class ShortfallWarning(CalverWarning):
     """A sampler stopped before it had the tolerance or the particles that were asked for."""
 
 
@@ -27,9 +23,9 @@ def report(runner: Runner, stop_reason: str, tolerance: np.ndarray | None = None
 
 
 def no_match(runner: Runner, tolerance: np.ndarray | None) -> NoMatchError:
-    if runner.failed == runner.used:
+    if runner.failed == runner.made:
         return NoMatchError(
-            f"all {runner.used:,} runs in the budget gave NaN or infinite outputs or distances; "
+            f"all {runner.made:,} runs in the budget gave NaN or infinite outputs or distances; "
             "check the simulator"
         )
     aim = "the data" if tolerance is None else f"the tolerance {shown(tolerance)}"
@@ -40,7 +36,7 @@ def no_match(runner: Runner, tolerance: np.ndarray | None) -> NoMatchError:
 
 
 def warn_of_shortfall(message: str) -> None:
-    warnings.warn(message, ShortfallWarning, stacklevel=3)
+    warn(message, ShortfallWarning)
 
 
 def shown(tolerance: np.ndarray) -> str:

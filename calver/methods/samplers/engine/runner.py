@@ -2,95 +2,96 @@
 
 import threading
 import time
+from collections import deque
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from calver.compute.cache import CachedPool
 from calver.compute.parallel import progress
-from calver.compute.storage import Arrays, PathLike
+from calver.compute.storage import PathLike
+from calver.core.inputs.data_sets import Labels, listed, parts_of
+from calver.core.inputs.observed import Observation
+from calver.core.inputs.simulators import Runs
+from calver.core.inputs.tally import Tally
 from calver.core.seeds import Seed, as_integer, child
-from calver.core.simulating import Simulator, run_batch
-from calver.core.summaries import Summary, summarise
-from calver.methods.samplers.engine.distances import Distance, distances, soften, spread
+from calver.core.simulating import find_labels
+from calver.methods.samplers.engine.distances import (
+    Distance,
+    distances,
+    soften,
+    spread,
+    typical_miss,
+)
+from calver.methods.samplers.engine.measure import Measure, shortened
 from calver.methods.samplers.engine.space import Space
+from calver.methods.walls import Walls
 
 MAX_KEPT_OUTPUTS = 512
-_LARGEST_OUTPUT = 1e150  # beyond it squares overflow, so the run counts as failed
+_SHORTENED_TO = 32  # what is kept of more outputs than that
 _CHUNK_NUMBERS = 1_000_000
 _WORTH_THREADS_SECONDS = 0.004
+_RUNS_FOR_A_SCALE = 1000
+_RUNS_FOR_A_SHARE = 4000
+_BATCHES_REMEMBERED = 64
 
-# The model, its parameters, the seeds, each output's scale, and whether to send outputs back.
-_Task = tuple[int, np.ndarray, np.ndarray, np.ndarray | float, bool]
 
-
-@dataclass
-class _Measure:
-    """What a worker does. Long outputs are reduced to distances before they travel."""
-
-    simulators: Sequence[Simulator]
-    summary: Summary | None
-    distance: Distance
-    observed: np.ndarray
-
-    def __call__(self, task: _Task) -> Arrays:
-        model, theta, seeds, scale, keep_outputs = task
-        outputs = summarise(self.summary, run_batch(self.simulators[model], theta, seeds))
-        if outputs[0].squeeze().shape != self.observed.squeeze().shape:
-            raise ValueError(
-                f"a simulation has shape {outputs.shape[1:]} and the data {self.observed.shape}, "
-                "after any summary; give the data in the shape that the simulator returns"
-            )
-        outputs = outputs.reshape(len(theta), -1).astype(float)
-        finite = (np.abs(outputs) < _LARGEST_OUTPUT).all(axis=1)
-        outputs[~finite] = np.nan
-        found = np.full((len(theta), 1), np.nan)
-        if finite.any():
-            measured = distances(self.distance, outputs[finite], self.observed, scale)
-            found = found.repeat(measured.shape[1], axis=1)
-            found[finite] = measured
-            found[~np.isfinite(found).all(axis=1)] = np.nan
-        return {"distances": found, "outputs": outputs if keep_outputs else outputs[:, :0].copy()}
+class NoMatchError(ValueError):
+    """No simulation within the budget matched the data, so there is no posterior to give."""
 
 
 class Runner:
-    """Runs simulators against one data set. A result depends on the seed and run index alone."""
+    """Runs simulators against one data set. A result depends on the seed and run index alone.
+
+    With `adapts`, the union distance's scales follow the particles: see `rescale`.
+    """
 
     def __init__(
         self,
-        simulators: Sequence[Simulator],
+        models: Sequence[Runs],
         spaces: Sequence[Space],
-        data: ArrayLike,
+        data: Any,
         seed: Seed,
         *,
         budget: int,
-        summary: Summary | None,
         distance: Distance,
         gaussian: bool,
+        adapts: bool,
         workers: int | None,
         executor: Any,
         cache: PathLike | None,
     ) -> None:
-        self.spaces, self.budget, self.used, self.failed = spaces, budget, 0, 0
-        self.observed = _observed(data, summary, distance)
-        self.n_tolerances = distances(distance, self.observed.reshape(1, -1), self.observed).size
-        self.n_kept = self.observed.size if self.observed.size <= MAX_KEPT_OUTPUTS else 0
-        self.scale: np.ndarray | float = 1.0
+        self.spaces, self.budget, self.used, self.adapts = spaces, budget, 0, adapts
         seed = as_integer(seed)
         self.rng = np.random.default_rng(child(seed, "sampler"))
         self._run_seeds = np.random.PCG64(child(seed, "runs"))
-        self._gaussian, self._needs_scale = gaussian, distance == "union"
-        self._chunk_runs = max(_CHUNK_NUMBERS // max(np.size(data), self.observed.size), 1)
 
-        self._measure = _Measure(simulators, summary, distance, self.observed)
-        self._cached = cache is not None
-        threads = all(hasattr(simulator, "batch") for simulator in simulators)
+        observation = Observation(data, models[0].summary, lambda: self._labels(models[0]))
+        self.observed, self.output_names = observation.values, observation.output_names
+        if distance == "wmape" and not self.observed.any():
+            raise ValueError(
+                "wMAPE divides by the data's total, which is 0; use distance='euclidean'"
+            )
+        for runs in models:
+            runs.holes = observation.holes
+        self._tallies = [Tally(runs.summary is not None, observation) for runs in models]
+        self.n_tolerances = distances(distance, self.observed.reshape(1, -1), self.observed).size
+        self.has_few_outputs = self.observed.size <= MAX_KEPT_OUTPUTS
+        self.n_kept = self.observed.size if self.has_few_outputs or adapts else _SHORTENED_TO
+        self.scale: np.ndarray | float = 1.0
+        self.success = np.ones(len(models))
+        self._gaussian, self._needs_scale = gaussian, distance == "union"
+        raw_size = sum(part.size for part in parts_of(observation.data).values())
+        self._chunk_runs = max(_CHUNK_NUMBERS // max(raw_size, self.observed.size), 1)
+        self._latest: list[np.ndarray] = []
+        self._tried: list[deque] = [deque(maxlen=_BATCHES_REMEMBERED) for _ in models]
+
+        threads, self._cached = all(runs.compiled for runs in models), cache is not None
+        measure = Measure(models, distance, observation)
         self._pool = CachedPool(
-            self._measure, cache=cache, workers=workers, executor=executor, threads=threads
+            measure, cache=cache, workers=workers, executor=executor, threads=threads
         )
         self._parallel = executor is not None or (workers or 1) > 1
         # Off the main thread, the caller is already spreading fits over the cores.
@@ -104,33 +105,82 @@ class Runner:
         self._bar = self._cleanup.enter_context(progress("simulating", self.budget, "run"))
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         self._cleanup.close()
+        # What the runs showed may be the reason why nothing matched.
+        if kind is None or issubclass(kind, NoMatchError):
+            for tally in self._tallies:
+                tally.finish()
 
     @property
     def left(self) -> int:
         return self.budget - self.used
 
+    @property
+    def failed(self) -> int:
+        return sum(tally.failed for tally in self._tallies)
+
+    @property
+    def made(self) -> int:
+        return sum(tally.made for tally in self._tallies)
+
+    def offsets(self, outputs: np.ndarray) -> np.ndarray:
+        """Rows of kept outputs, less the data's."""
+        return outputs - shortened(self.observed.reshape(1, -1), self.n_kept)
+
+    def walls(self, model: int = 0) -> Walls:
+        return Walls(*map(np.concatenate, zip(*self._tried[model], strict=True)))
+
     def find_scale(self) -> None:
         """For the union metric, measure each output's spread under the prior."""
-        n = min(self.budget // 20, 200) // len(self.spaces)
+        n = min(self.budget // 20, 200, self.left) // len(self.spaces)
         if self._needs_scale and n:
-            pilots = [
-                self._simulate(model, space.theta(space.draw(n, self.rng)), True)[1]
-                for model, space in enumerate(self.spaces)
-            ]
-            outputs = np.concatenate(pilots)
+            size = self.observed.size
+            outputs = np.concatenate(
+                [self._from_prior(m, n, size) for m in range(len(self.spaces))]
+            )
             self.scale = spread(outputs[np.isfinite(outputs).all(axis=1)])
+
+    def rescale(self, outputs: np.ndarray) -> np.ndarray:
+        """Take the scales from the runs made since the last call (Prangle 2017).
+
+        Returns the distances of `outputs`, shape (particles, replicates, outputs), on those.
+        """
+        latest, self._latest = np.concatenate(self._latest), []
+        self.scale = typical_miss(self.offsets(latest), self.scale)
+        found = distances("union", outputs.reshape(-1, self.n_kept), self.observed, self.scale)
+        return found.reshape(*outputs.shape[:2], 1)
+
+    def find_success(self) -> None:
+        """The share of each model's prior that gives a run. So far, every run was from a prior."""
+        for model, tally in enumerate(self._tallies):
+            affordable = min(self.budget // 5 // len(self.spaces), self.left // 2)
+            if tally.failed and (n := min(_RUNS_FOR_A_SHARE - tally.made, affordable)) > 0:
+                self._from_prior(model, n, self.n_kept)
+            self.success[model] = 1 - tally.failed / max(tally.made, 1)
 
     def run(self, theta: np.ndarray, replicates: int, model: int = 0) -> tuple[np.ndarray, ...]:
         """Distances and outputs, of shape (rows, replicates, ...). Failed runs have NaN ones."""
-        found, outputs = self._simulate(model, theta.repeat(replicates, axis=0), self.n_kept > 0)
+        found, outputs = self._simulate(model, theta.repeat(replicates, axis=0), self.n_kept)
+        if self.adapts and (room := _RUNS_FOR_A_SCALE - sum(map(len, self._latest))) > 0:
+            self._latest.append(outputs[np.flatnonzero(np.isfinite(found[:, 0]))[:room]])
         if self._gaussian:
             found = soften(found, self.rng)
         return tuple(x.reshape(len(theta), replicates, x.shape[1]) for x in (found, outputs))
 
-    def _simulate(self, model: int, theta: np.ndarray, keep: bool) -> tuple[np.ndarray, np.ndarray]:
-        n, started = len(theta), time.perf_counter()
+    def _labels(self, runs: Runs) -> Labels | None:
+        def paid_run() -> tuple[np.ndarray, np.ndarray]:
+            self.used, space = self.used + 1, self.spaces[0]
+            return space.theta(space.draw(1, self.rng)), self._run_seeds.random_raw(1)
+
+        return find_labels(runs, paid_run, self.budget // 10)
+
+    def _from_prior(self, model: int, n: int, kept: int) -> np.ndarray:
+        space = self.spaces[model]
+        return self._simulate(model, space.theta(space.draw(n, self.rng)), kept)[1]
+
+    def _simulate(self, model: int, theta: np.ndarray, kept: int) -> tuple[np.ndarray, np.ndarray]:
+        n, started, tally = len(theta), time.perf_counter(), self._tallies[model]
         assert n <= self.left, "every sampler sizes its requests to the budget"
         seeds = self._run_seeds.random_raw(n)
         if self._may_use_threads and n * self._seconds_per_run > _WORTH_THREADS_SECONDS:
@@ -142,30 +192,21 @@ class Runner:
         pieces = 32 if self._cached or slow else 8 if parallel else 1
         size = min(-(-n // pieces), self._chunk_runs)
         tasks = [
-            (model, theta[i : i + size], seeds[i : i + size], self.scale, keep)
+            (model, theta[i : i + size], seeds[i : i + size], self.scale, kept)
             for i in range(0, n, size)
         ]
-        found = np.empty((n, self.n_tolerances))
-        outputs = np.empty((n, self.observed.size if keep else 0))
+        found, outputs = np.empty((n, self.n_tolerances)), np.empty((n, kept))
         for i, chunk in zip(range(0, n, size), self._pool.chunks(tasks, not parallel), strict=True):
             found[i : i + size], outputs[i : i + size] = chunk["distances"], chunk["outputs"]
-            self._bar.update(len(chunk["outputs"]))
+            failed = np.isnan(chunk["distances"][:, 0])
+            tally.add(chunk, len(failed), int(failed.sum()))
+            self._bar.update(len(failed))
+        if len(named := {tally.labels for tally in self._tallies} - {()}) > 1:
+            raise ValueError(
+                f"the models return {' and '.join(map(listed, named))}; give all the same names, "
+                "in the same order"
+            )
         self.used += n
-        self.failed += int(np.isnan(found[:, 0]).sum())
+        self._tried[model].append((theta, np.isnan(found[:, 0])))
         self._seconds_per_run = (time.perf_counter() - started) / n
         return found, outputs
-
-
-def _observed(data: ArrayLike, summary: Summary | None, distance: Distance) -> np.ndarray:
-    data = np.array(data)
-    if data.dtype.kind not in "biuf" or not data.size:
-        raise TypeError(f"data must be an array of numbers, not {data!r}")
-    observed = np.array(summarise(summary, data[None])[0], dtype=float)
-    if not (observed.size and np.isfinite(observed).all()):
-        raise ValueError(
-            f"the data's summary is {observed}, and must be finite numbers; "
-            "pass a summary= that leaves out the missing entries"
-        )
-    if distance == "wmape" and not observed.any():
-        raise ValueError("wMAPE divides by the data's total, which is 0; use distance='euclidean'")
-    return observed

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from calver.core import prior as priors
+from calver.core.inputs.data_sets import listed, parameter_values
 
 
 class Space:
@@ -16,6 +17,7 @@ class Space:
 
     def __init__(self, prior: priors.Prior, region: Any = None) -> None:
         self.prior, self.region = prior, region
+        self._to_region = _region_order(prior, region)
         self.marginals = list(prior.values())
         discrete = priors.is_discrete(prior)
         self.discrete = np.flatnonzero(discrete)
@@ -53,18 +55,38 @@ class Space:
         points = points[np.isfinite(self.log_density(points))]
         if self.region is None or not len(points):
             return points
-        return points[np.asarray(self.region.non_implausible(self.theta(points)), dtype=bool)]
+        theta = self.theta(points)[:, self._to_region]
+        return points[np.asarray(self.region.non_implausible(theta), dtype=bool)]
 
     def _draw_from_region(self, n: int, rng: np.random.Generator) -> np.ndarray:
-        points = np.array(self.region.sample(n, int(rng.integers(2**63))), dtype=float)
+        names = [list(self.prior)[j] for j in self._to_region]
+        drawn = self.region.sample(n, int(rng.integers(2**63)))
+        points = parameter_values(drawn, names, "region.sample")
         if points.shape != (n, len(self.marginals)):
             raise ValueError(
                 f"region.sample({n}, seed) returned shape {points.shape}; it needs {n} rows and "
                 f"a column for each of {', '.join(self.prior)}"
             )
+        points = points[:, np.argsort(self._to_region)]
         if not (priors.log_density(self.prior, points) > -np.inf).all():
             raise ValueError("region.sample drew points outside the prior; give both one prior")
         for j in self.discrete:
             marginal, values = self.marginals[j], points[:, j]
             points[:, j] = marginal.cdf(values) - rng.random(n) * marginal.pmf(values)
         return points
+
+
+def _region_order(prior: priors.Prior, region: Any) -> list[int]:
+    """Where each of the region's parameters stands in the prior, if the region names them."""
+    names = list(getattr(region, "names", prior))
+    if sorted(names) != sorted(prior):
+        raise ValueError(
+            f"the region is on {listed(names)}, and the prior on {listed(list(prior))}"
+        )
+    levels = np.linspace(0.01, 0.99, 21)
+    for name, theirs in getattr(region, "prior", {}).items():
+        if not np.allclose(theirs.ppf(levels), prior[name].ppf(levels), atol=0):
+            raise ValueError(
+                f"the region was found under another prior for {name}; give both one prior"
+            )
+    return [list(prior).index(name) for name in names]

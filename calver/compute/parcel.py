@@ -1,0 +1,142 @@
+"""A function on its way to other processes, which must run the very code that this one does.
+
+A notebook's functions travel whole. Those of a module travel by name, and the worker imports its
+own copy, which may be older or newer. So each worker reports what it has, and that is compared.
+"""
+
+import os
+import sys
+import types
+import uuid
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from importlib.machinery import SourceFileLoader
+from typing import Any, NamedTuple
+
+import cloudpickle
+import numpy as np
+
+from calver.compute.fingerprint import fingerprint
+from calver.compute.notices import warn
+from calver.compute.reach import library_version, used_globals, walk
+
+_SETTINGS = (int, float, str, tuple, list, dict, np.ndarray, np.generic)
+
+
+class Answer(NamedTuple):
+    value: Any
+    code: dict[str, str]
+    settings: dict[str, str]
+
+
+class Parcel:
+    """Opened at its first use, so that a failed import fails a task and not the worker."""
+
+    def __init__(self, function: Callable[[Any], Any]) -> None:
+        self.token, self._packed = uuid.uuid4().hex, cloudpickle.dumps(function)
+
+    def __call__(self, task: Any) -> Answer:
+        function, settings = self._opened
+        return Answer(function(task), self._code, settings)
+
+    @cached_property
+    def _opened(self) -> tuple[Callable[[Any], Any], dict[str, str]]:
+        try:
+            function = cloudpickle.loads(self._packed)
+        except (ImportError, AttributeError) as error:
+            raise ImportError(
+                f"a worker cannot import what the work needs ({error}); install that module "
+                "where the workers run, or restart them if it has been edited"
+            ) from error
+        return function, _module_settings(function)
+
+    @cached_property
+    def _code(self) -> dict[str, str]:
+        return _module_code()
+
+
+class Inspector:
+    """Compares the workers' copies of the user's modules with this process's."""
+
+    def __init__(self, function: Callable[[Any], Any]) -> None:
+        self._code, self._settings = _module_code(), _module_settings(function)
+
+    def accept(self, answer: Answer) -> Any:
+        if name := _first_difference(self._code, answer.code):
+            raise ValueError(
+                f"the workers have another version of {name.split()[0]} than this process; save "
+                "the module, reload it here, and restart any workers that you started yourself"
+            )
+        if name := _first_difference(self._settings, answer.settings):
+            del self._settings[name]
+            warn(
+                f"{name} has another value on the workers, which import its module afresh; pass "
+                "the value to the simulator, as with functools.partial, or use no workers"
+            )
+        return answer.value
+
+
+def surroundings() -> str:
+    """Changes whenever a process started earlier could see other code or files than this one."""
+    loads = {}
+    for name, module in _users_modules().items():
+        stat = os.stat(module.__file__ or "")
+        loads[name] = stat.st_mtime_ns, stat.st_size, id(module.__spec__)  # a reload makes a spec
+    return fingerprint([loads, os.getcwd(), list(map(str, sys.path)), dict(os.environ)])
+
+
+def _first_difference(ours: dict[str, str], theirs: dict[str, str]) -> str | None:
+    return next((name for name in theirs if ours.get(name, theirs[name]) != theirs[name]), None)
+
+
+def _users_modules() -> dict[str, types.ModuleType]:
+    """Those imported from plain source. An import hook, such as pytest's, may rewrite its own."""
+    return {
+        name: module
+        for name, module in list(sys.modules.items())
+        if type(module) is types.ModuleType
+        and type(vars(module).get("__loader__")) is SourceFileLoader
+        and name.partition(".")[0] not in ("calver", "__main__", "__mp_main__")
+        and not library_version(name)
+        and os.path.isfile(module.__file__ or "")
+    }
+
+
+def _module_code() -> dict[str, str]:
+    """Named with Python's version, since another one may compile the same source differently."""
+    return {
+        f"{path} {sys.version_info[:3]}": fingerprint([function.__code__, _defaults(function)])
+        for name, module in _users_modules().items()
+        for path, function in _functions(name, module)
+    }
+
+
+def _defaults(function: types.FunctionType) -> list[Any]:
+    values = [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
+    return [value for value in values if isinstance(value, int | float)]
+
+
+def _functions(prefix: str, holder: Any) -> Iterator[tuple[str, types.FunctionType]]:
+    for name, member in list(vars(holder).items()):
+        if isinstance(member, type):
+            if member.__module__ == prefix:
+                yield from _functions(f"{prefix}.{name}", member)
+        elif callable(member) or isinstance(member, property | classmethod):
+            inside = (getattr(member, key, None) for key in ("__wrapped__", "fget"))
+            for function in (*inside, member):
+                if type(function) is types.FunctionType:
+                    yield f"{prefix}.{name}", function
+                    break
+
+
+def _module_settings(root: Any) -> dict[str, str]:
+    """The plain values that the code reads from modules. Empty ones are caches, yet to fill."""
+    modules, found = _users_modules(), dict[str, str]()
+    for value, _ in walk(root) if modules else ():
+        for name, setting in (
+            used_globals(value).items() if type(value) is types.FunctionType else ()
+        ):
+            empty = isinstance(setting, list | dict) and not setting
+            if name.rpartition(".")[0] in modules and isinstance(setting, _SETTINGS) and not empty:
+                found[name] = found.get(name) or fingerprint(setting)
+    return found

@@ -1,0 +1,85 @@
+"""What runs show about their simulator. Workers take notes, and the calling process speaks."""
+
+import json
+from typing import Any
+
+import numpy as np
+
+from calver.compute.notices import warn
+from calver.compute.storage import Arrays
+from calver.core.inputs import randomness
+from calver.core.inputs.data_sets import listed
+from calver.core.inputs.observed import Observation
+
+_RUNS_TO_TELL_SHAPE = 20  # so many runs of one shape are taken to show that all have it
+
+
+class Notes:
+    """Those of one chunk. They travel, and are cached, with its runs."""
+
+    TEXTS = ("errors", "labels", "shapes", "doubts")
+
+    def __init__(self) -> None:
+        self.errors: list[str] = []
+        self.labels: list[str] = []
+        self.shapes: list[str] = []
+        self.doubts: list[str] = []
+        self.raised: list[int] = []
+        self.raw_bytes = 0
+
+    def arrays(self) -> Arrays:
+        """Two different texts of a kind show all that a tally asks."""
+        found: dict[str, Any] = {k: list(dict.fromkeys(getattr(self, k)))[:2] for k in self.TEXTS}
+        found |= {"raised": self.raised}
+        return {k: np.array(v) for k, v in found.items() if v} | {
+            "raw_bytes": np.array(self.raw_bytes)
+        }
+
+
+class Tally:
+    """Adds up the notes of every chunk."""
+
+    def __init__(self, summarised: bool, observed: Observation | None = None) -> None:
+        self._summarised, self._observed = summarised, observed
+        self.made = self.failed = self.raised = 0
+        self._always_ignored_rng = True
+        self._seen: dict[str, dict[str, None]] = {name: {} for name in Notes.TEXTS}
+
+    def add(self, chunk: Arrays, made: int, failed: int) -> None:
+        self.made, self.failed = self.made + made, self.failed + failed
+        self.raised += len(chunk.get("raised", ()))
+        for name, seen in self._seen.items():
+            if len(seen) < 3:
+                seen |= dict.fromkeys(chunk[name].tolist() if name in chunk else ())
+        if made > failed:
+            self._always_ignored_rng &= randomness.OWN_SOURCE in chunk.get("doubts", ())
+        labels = [json.loads(text) for text in self._seen["labels"]]
+        # A summary takes a dict's entries by name, so there the order may vary.
+        if len(labels) > 1 and not (self._summarised and labels[0][0] == "dict"):
+            raise ValueError(
+                f"the simulator returned {listed(labels[0][1])}, and then {listed(labels[1][1])}; "
+                "give every run the same names, in the same order"
+            )
+        if self.made - self.failed >= _RUNS_TO_TELL_SHAPE:
+            self._compare_shapes()
+
+    @property
+    def labels(self) -> tuple[Any, ...]:
+        return next((tuple(json.loads(text)[1]) for text in self._seen["labels"]), ())
+
+    def finish(self) -> None:
+        self._compare_shapes()
+        if self.raised:
+            first = next(iter(self._seen["errors"]))
+            if self.raised == self.made:
+                raise ValueError(f"all {self.made:,} runs raised. The first: {first}")
+            warn(f"{self.raised:,} of {self.made:,} runs raised, and so failed. The first: {first}")
+        if self.made - self.failed > 1 and self._always_ignored_rng:
+            warn(randomness.OWN_SOURCE)
+        elif randomness.SHARED_SOURCE in self._seen["doubts"]:
+            warn(randomness.SHARED_SOURCE)
+
+    def _compare_shapes(self) -> None:
+        """Runs that differ among themselves may differ from the data too."""
+        if self._observed and len(self._seen["shapes"]) == 1:
+            self._observed.require_shape(*self._seen["shapes"])

@@ -1,0 +1,100 @@
+"""Signs, read from a fit itself, that it is not near the exact posterior. Each one warns."""
+
+import numpy as np
+from scipy import special, stats
+
+from calver.compute.notices import CalverWarning, warn
+from calver.core.posterior import Posterior
+
+_MOST_DRAWS = 1000
+_FEWEST_EFFECTIVE = 40  # with fewer, a CDF is often 0.2 off by chance alone
+_R_HAT_ALARM = 1.3  # many short chains can be above the usual 1.1 and, pooled, still be right
+_WIDTH_ALARM, _SHIFT_ALARM = 1.5, 0.6
+
+
+class ConvergenceWarning(CalverWarning):
+    """The chains of a fit disagree, or its draws are worth too few independent ones."""
+
+
+class LooseMatchWarning(CalverWarning):
+    """The runs behind a posterior are too unlike the data for it to be near the exact one."""
+
+
+def warn_if_few(posterior: Posterior, advice: str = "raise the budget") -> None:
+    chains, moving = posterior.chains, np.ptp(posterior.draws, axis=0) > 0
+    if chains is not None and min(chains.shape[:2]) > 1:
+        within, between = chains.var(axis=1).mean(axis=0), chains.mean(axis=1).var(axis=0, ddof=1)
+        if (apart := moving & (between > (_R_HAT_ALARM**2 - 1) * within)).any():
+            warn(
+                f"the chains disagree about {posterior.names[apart.argmax()]}. It may have several "
+                "modes, whose shares the chains cannot find; use SMCABC, or run for longer",
+                ConvergenceWarning,
+            )
+            return
+    if posterior.effective_size()[moving].min(initial=np.inf) < _FEWEST_EFFECTIVE:
+        warn(
+            f"the draws are worth fewer than {_FEWEST_EFFECTIVE} independent ones, so the "
+            f"posterior is noisy; {advice}",
+            ConvergenceWarning,
+        )
+
+
+def warn_if_loose(theta: np.ndarray, offsets: np.ndarray, weights: np.ndarray, advice: str) -> None:
+    width, shift = looseness(theta, offsets, weights)
+    if width > _WIDTH_ALARM or shift > _SHIFT_ALARM:
+        warn(
+            "the runs that were kept still differ from the data in ways that depend on the "
+            f"parameters, so the posterior is too wide or off centre; {advice}",
+            LooseMatchWarning,
+        )
+
+
+def looseness(theta: np.ndarray, offsets: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+    """About how many times too wide an ABC posterior is, and how many sd it is off centre.
+
+    `offsets` are the kept runs' summaries less the data's. Had the runs matched exactly, these
+    would say nothing about theta. If they correlate at r with some function of theta, knowing them
+    would narrow it by sqrt(1 - r²). The best such pair is found on each half of the draws, and its
+    correlation is measured on the other.
+    """
+    rows = slice(None, None, len(theta) // _MOST_DRAWS + 1)
+    theta, offsets, weights = theta[rows], offsets[rows], weights[rows] / weights[rows].sum()
+    ess, offsets = 1 / np.sum(weights**2), offsets[:, np.ptp(offsets, axis=0) > 0]
+    theta = theta[:, np.ptp(theta, axis=0) > 0]
+    if ess < 20 or not offsets.size or not theta.size:
+        return 1.0, 0.0
+    # Normal scores tame heavy tails. A last row, of no weight, stands for the data.
+    ranks = stats.rankdata(np.vstack([offsets, 0 * offsets[0]]), axis=0)
+    weights, most = np.append(weights, 0), int(ess / 8)
+    y = _whitened(special.ndtri(ranks / (len(ranks) + 1)), weights, most)
+    x = _whitened(np.vstack([theta, theta[0]]), weights)
+    d = x.shape[1]
+    first, second = np.triu_indices(d) if d <= 3 else np.diag_indices(d)
+    x = np.hstack([x, x[:, first] * x[:, second]])
+
+    found, even = [], np.arange(len(x)) % 2 == 0
+    for fit, held in ((weights * even, weights * ~even), (weights * ~even, weights * even)):
+        a, b = _whitened(x, fit), _whitened(y, fit)
+        if a.size and b.size:
+            left, _, right = np.linalg.svd((a.T * fit) @ b, full_matrices=False)
+            u, v = _standard(a @ left[:, 0], held), _standard(b @ right[0], held)
+            found.append((held @ (u * v) / held.sum(), abs(v[-1])))
+    r, data_at = np.mean(found, axis=0) if found else (0.0, 0.0)
+    if r < 3 / np.sqrt(ess):
+        return 1.0, 0.0
+    width = 1 / np.sqrt(max(1 - r**2, 1e-12))
+    return float(width), float(r * data_at * width)
+
+
+def _standard(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    centred = x - weights @ x / weights.sum()
+    sd = np.sqrt(weights @ centred**2 / weights.sum())
+    return centred / np.where(sd > 0, sd, 1)
+
+
+def _whitened(x: np.ndarray, weights: np.ndarray, most: int | None = None) -> np.ndarray:
+    """The leading principal components, each with variance 1."""
+    z = _standard(x, weights)
+    variances, axes = np.linalg.eigh((z.T * weights) @ z / weights.sum())
+    kept = np.flatnonzero(variances > 1e-12)[::-1][:most]
+    return z @ (axes[:, kept] / np.sqrt(variances[kept]))

@@ -1,0 +1,105 @@
+"""What trained methods share: reading the data, and a model for each pattern of missing days."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from calver.compute.fingerprint import fingerprint
+from calver.compute.notices import warn
+from calver.core.inputs.data_sets import Labels, as_numbers, incomplete_rows, listed
+from calver.core.inputs.observed import Holes, Observation
+from calver.core.inputs.summarising import check_summary, summarise
+from calver.core.simulations import Simulations
+from calver.core.summaries import Summary
+
+_MOST_VALUES_SCANNED = 50_000_000
+
+
+@dataclass
+class View:
+    """Turns a stack of runs into what is compared with data that have these holes."""
+
+    summary: Summary | None
+    labels: Labels | None = None
+    holes: Holes | None = None
+    blank: np.ndarray | None = None
+
+    def __call__(self, data: np.ndarray) -> np.ndarray:
+        if self.holes is None:
+            return summarise(self.summary, data, self.labels)
+        with np.errstate(all="ignore"):
+            outputs = summarise(self.summary, self.holes.in_stack(data), self.labels)
+        return outputs if self.blank is None else np.where(self.blank, 0, outputs)
+
+
+class Trained:
+    """A subclass's `_build(view)` makes its model of the training runs as `view` shows them."""
+
+    def __init__(self, train: Simulations, summary: Summary | None) -> None:
+        if not isinstance(train, Simulations):
+            raise TypeError(f"train must be Simulations, not {train!r:.80}; use calver.simulate")
+        self._train, self.prior, self.summary = train, train.prior, check_summary(summary)
+
+    def _build(self, view: View) -> Any:
+        raise NotImplementedError
+
+    @cached_property
+    def _models(self) -> dict[str, Any]:
+        """By pattern of holes. The first is for data like the training runs, holes and all."""
+        whole = self._train.data[np.flatnonzero(~incomplete_rows(self._train.data))[:1]]
+        has_holes = len(whole) and np.isnan(whole).any()
+        view = self._view(self._read(whole[0]) if has_holes else None)
+        return {fingerprint([view.holes, view.blank]): self._build(view)}
+
+    @property
+    def _usual(self) -> Any:
+        return next(iter(self._models.values()))
+
+    def _observe(self, data: Any) -> tuple[np.ndarray, Any]:
+        """The data as a model's view shows a run, and that model."""
+        observed = self._read(self._without_surprises(self._read(data, summarised=False).data))
+        view, models = self._view(observed), self._models
+        if (model := models.get(key := fingerprint([view.holes, view.blank]))) is None:
+            for old in list(models)[1:-1]:
+                models.pop(old, None)
+            model = models[key] = self._build(view)
+        return observed.values, model
+
+    def _read(self, data: Any, summarised: bool = True) -> Observation:
+        summary = self.summary if summarised else None
+        return Observation(data, summary, self._train._labels, self._train.data.shape[1:])
+
+    def _view(self, observed: Observation | None) -> View:
+        if observed is None or observed.holes is None:
+            return View(self.summary, self._train._labels)
+        holes = Holes(observed.holes.whole, {}, observed.holes.fill, observed.holes.aware)
+        blank = observed.blank if observed.blank.any() else None
+        return View(self.summary, self._train._labels, holes, blank)
+
+    def _without_surprises(self, data: Any) -> np.ndarray:
+        """A method has not learnt what to make of a change in an output that never varied."""
+        numbers = as_numbers(data, "data").reshape(self._train.data.shape[1:])
+        constant = self._constants
+        if not (odd := np.abs(numbers - constant) > 1e-9 * np.abs(constant)).any():
+            return numbers
+        names = [f"data[{', '.join(map(str, index))}]" for index in np.argwhere(odd)]
+        warn(
+            f"{listed(names)} is {constant[odd][0]:g} in every training run, and "
+            f"{numbers[odd][0]:g} in the data. The model cannot give that, so it is ignored; check "
+            "that the data and the runs start alike"
+        )
+        return np.where(odd, constant, numbers)
+
+    @cached_property
+    def _constants(self) -> np.ndarray:
+        """Each output's value if it never varies, else NaN.
+
+        All are NaN if some output varies in a single run: a rare value is then no surprise.
+        """
+        data, unknown = self._train.data, np.full(self._train.data.shape[1:], np.nan)
+        if data.size > _MOST_VALUES_SCANNED or len(data := data[~incomplete_rows(data)]) < 20:
+            return unknown
+        differing = np.minimum((data != data[0]).sum(axis=0), (data != data[1]).sum(axis=0))
+        return unknown if np.any(differing == 1) else np.where(differing == 0, data[0], np.nan)
