@@ -7,39 +7,39 @@ dependencies:
   - python>=3.11,<3.14
   - arviz>=0.23
   - charset-normalizer>=3.3
-  - cloudpickle
-  - distributed
+  - cloudpickle>=3
+  - distributed>=2025.1
   - hypothesis
-  - ipython
+  - ipython>=8.20
   - jinja2>=3.1
-  - jupyter_client
+  - jupyter_client>=8.6
   - jupyterlab>=4
-  - latex2mathml
-  - llvmlite
-  - loky
-  - matplotlib>=3.8
+  - latex2mathml>=3.77
+  - llvmlite>=0.44
+  - loky>=3.4
+  - matplotlib>=3.9
   - mypy
   - nbconvert>=7.16
-  - nbformat
+  - nbformat>=5.10.3
   - nbval
   - numba>=0.61
   - numpy>=2
   - nutpie>=0.16
-  - openpyxl
-  - pandas>=2.2
+  - openpyxl>=3.1
+  - pandas>=2.2.2
   - papermill>=2.6
-  - pillow
-  - platformdirs
-  - psutil
-  - pygments
+  - pillow>=10.3
+  - platformdirs>=4
+  - psutil>=5.9.4
+  - pygments>=2.17
   - pytest
   - pytest-xdist
   - ruff
   - scikit-learn>=1.5
   - scipy>=1.15
   - seaborn>=0.13
-  - threadpoolctl
-  - tqdm
+  - threadpoolctl>=3.5
+  - tqdm>=4.66
   - pip
   - pip:
       - --editable .

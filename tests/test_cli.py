@@ -169,6 +169,23 @@ def test_a_failure_keeps_the_earlier_result_and_spares_the_other_notebooks(capsy
     assert "failed/a-one-paper.html" in Path("results/index.html").read_text("utf-8")
 
 
+def test_number_keys_dates_and_warnings_come_through():
+    cell = """
+import datetime, pandas as pd, calver.lab
+run = calver.lab.start(scale=scale, seed=seed)
+days = pd.date_range("2024-03-01", periods=2)
+run.record(keys=list(size), day=datetime.date(2024, 3, 1), peak=days[1])
+run.record(days=days.to_numpy("M8[D]"))
+calver.compute.notices.warn("look here")
+"""
+    write_notebook("a.ipynb", cell, settings=PARAMETERS.replace(": float = 2.0", " = {1: 2.0}"))
+    assert main(["run", "a", "--case", "one", "-p", "size", "{0: 1.0}"]) == 0
+    values = stored()["runs"]["a/one/paper"]["values"]
+    assert values["keys"] == [0] and values["days"] == [values["day"], values["peak"][:10]]
+    last = nbformat.read("results/a/one/paper/a.ipynb", 4).cells[-2]
+    assert last.outputs[0].text == "Warning: look here.\n"
+
+
 def test_text_is_joined_but_stays_in_order_with_figures():
     write_notebook("a.ipynb", "print(1, flush=True)\nprint(2)\ndisplay('figure')\nprint(3)")
     assert main(["run", "a", "--case", "one"]) == 0

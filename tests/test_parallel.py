@@ -2,6 +2,10 @@
 
 import multiprocessing
 import os
+import signal
+import subprocess
+import sys
+import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
@@ -132,3 +136,52 @@ def test_a_function_from_a_notebook_cell_runs_on_workers_and_on_a_named_schedule
     assert main(["run", str(tmp_path / "mine.ipynb"), *options]) == 0
     (values,) = (run["values"] for run in results.read(tmp_path / "out").values())
     assert values["workers"] == values["dask"] == [values["here"][0], True]
+
+
+def leftovers(client):
+    def on_scheduler(dask_scheduler):
+        return [*dask_scheduler.worker_plugins, *dask_scheduler.plugins, *dask_scheduler.tasks]
+
+    names = client.run_on_scheduler(on_scheduler)
+    for plugins in client.run(lambda dask_worker: list(dask_worker.plugins)).values():
+        names += plugins
+    return [name for name in names if "calver" in str(name)]
+
+
+def assert_soon_clean(client):
+    deadline = time.monotonic() + 20
+    while leftovers(client) and time.monotonic() < deadline:
+        time.sleep(0.1)
+    assert not leftovers(client)
+
+
+def test_dask_workers_that_cannot_import_the_simulator_stay_usable(client, tmp_path, monkeypatch):
+    client.wait_for_workers(2)
+    (tmp_path / "only_here.py").write_text("def run(theta, rng):\n    return rng.normal(theta)")
+    with monkeypatch.context() as patch, pytest.raises(ImportError, match="install that module"):
+        patch.syspath_prepend(tmp_path)
+        calver.simulate(__import__("only_here").run, PRIOR, 99, seed=1, executor=client)
+    del sys.modules["only_here"]
+    assert_soon_clean(client)
+    client.restart()
+    assert len(calver.simulate(noisy(), PRIOR, 99, seed=1, executor=client)) == 99
+
+
+LONG_JOB = """
+import signal, sys, time, calver, distributed
+signal.signal(signal.SIGINT, signal.default_int_handler)
+client = distributed.Client(sys.argv[1])
+calver.simulate_at(lambda t, rng: time.sleep(0.05) or t, [[1.0]] * 2000, seed=1, executor=client)
+"""
+
+
+@pytest.mark.skipif(os.name == "nt", reason="Windows has no such signals to send")
+@pytest.mark.parametrize("how", ["SIGINT", "SIGKILL"])
+def test_an_interrupted_or_killed_client_leaves_nothing_on_the_cluster(client, how):
+    command = [sys.executable, "-c", LONG_JOB, client.scheduler.address]
+    with subprocess.Popen(command, stderr=subprocess.DEVNULL) as job:
+        while len(leftovers(client)) < 6:
+            assert job.poll() is None
+            time.sleep(0.1)
+        job.send_signal(getattr(signal, how))
+    assert_soon_clean(client)

@@ -35,7 +35,10 @@ class DaskWorkers:
         return self.client.submit(call, key=f"calver-{uuid.uuid4().hex}")
 
     def result(self, future: Any, task: Any) -> Any:
-        return self._inspector.accept(future.result())
+        try:
+            return self._inspector.accept(future.result())
+        finally:
+            future.release()  # a notebook keeps the last traceback, and this future with it
 
     def close(self) -> None:
         # The plugin may never have arrived, and a lost connection leaves it to the sweeper.

@@ -18,7 +18,7 @@ import numpy as np
 
 from calver.compute.fingerprint import fingerprint
 from calver.compute.notices import warn
-from calver.compute.reach import library_version, used_globals, walk
+from calver.compute.reach import is_installed, used_globals, walk
 
 _SETTINGS = (int, float, str, tuple, list, dict, np.ndarray, np.generic)
 
@@ -97,7 +97,7 @@ def _users_modules() -> dict[str, types.ModuleType]:
         if type(module) is types.ModuleType
         and type(vars(module).get("__loader__")) is SourceFileLoader
         and name.partition(".")[0] not in ("calver", "__main__", "__mp_main__")
-        and not library_version(name)
+        and not is_installed(name)
         and os.path.isfile(module.__file__ or "")
     }
 

@@ -62,12 +62,14 @@ def library_version(module_name: str | None) -> str | None:
         return None if (module_name or "").startswith(_READ_IN_FULL) else "calver"
     if top in sys.stdlib_module_names:
         return "python"
+    return _installed_version(top) if is_installed(module_name) else None
+
+
+def is_installed(module_name: str | None) -> bool:
     module = sys.modules.get(module_name or "")
     path = getattr(module, "__file__", None) or next(iter(getattr(module, "__path__", ())), "")
     installed = "site-packages" in path or "dist-packages" in path
-    if top == "__main__" or not (installed or path.startswith(_STANDARD_LIBRARY)):
-        return None
-    return _installed_version(top)
+    return module_name != "__main__" and (installed or path.startswith(_STANDARD_LIBRARY))
 
 
 def used_globals(function: types.FunctionType) -> dict[str, Any]:
@@ -216,7 +218,8 @@ def _library(module_name: str | None, version: str) -> str:
 
 @functools.cache
 def _installed_version(top: str) -> str:
-    if isinstance(version := getattr(sys.modules.get(top), "__version__", None), str):
+    # Not by getattr, which several libraries answer with a DeprecationWarning.
+    if isinstance(version := getattr(sys.modules.get(top), "__dict__", {}).get("__version__"), str):
         return version
     with suppress(metadata.PackageNotFoundError):
         return metadata.version(top)

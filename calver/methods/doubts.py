@@ -8,8 +8,9 @@ from calver.core.posterior import Posterior
 
 _MOST_DRAWS = 1000
 _FEWEST_EFFECTIVE = 40  # with fewer, a CDF is often 0.2 off by chance alone
+_FEWEST_IN_CHAINS = 80  # a short chain overrates its own worth
 _R_HAT_ALARM = 1.3  # many short chains can be above the usual 1.1 and, pooled, still be right
-_WIDTH_ALARM, _SHIFT_ALARM = 1.5, 0.6
+_WIDTH_ALARM, _SHIFT_ALARM = 1.4, 0.6
 
 
 class ConvergenceWarning(CalverWarning):
@@ -31,9 +32,10 @@ def warn_if_few(posterior: Posterior, advice: str = "raise the budget") -> None:
                 ConvergenceWarning,
             )
             return
-    if posterior.effective_size()[moving].min(initial=np.inf) < _FEWEST_EFFECTIVE:
+    fewest = _FEWEST_EFFECTIVE if chains is None else _FEWEST_IN_CHAINS
+    if posterior.effective_size()[moving].min(initial=np.inf) < fewest:
         warn(
-            f"the draws are worth fewer than {_FEWEST_EFFECTIVE} independent ones, so the "
+            f"the draws are worth fewer than {fewest} independent ones, so the "
             f"posterior is noisy; {advice}",
             ConvergenceWarning,
         )

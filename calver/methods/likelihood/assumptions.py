@@ -1,13 +1,17 @@
-"""Method 1 assumes independent summaries and a fine enough grid. Its runs can show otherwise."""
+"""What method 1 assumes of its summaries, its grid and its chain, and the signs that it errs."""
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from calver.compute.notices import warn
 from calver.methods.adjustment import entropy
+from calver.methods.doubts import ConvergenceWarning
 
 _RUNS_FOR_CORRELATION = 500
 _VARIANCE_ALARM = 1.5
 _FINEST_IN_CELLS = 0.25
+_NARROWEST_KERNEL = 0.35  # in counts; a KDE of whole numbers then ripples by a fifth
+_MOST_UNVISITED = 0.1
 
 
 def warn_if_correlated(samples: np.ndarray) -> None:
@@ -41,4 +45,30 @@ def warn_if_finer_than_the_grid(chain: np.ndarray, cells: np.ndarray) -> None:
         warn(
             "the posterior is far narrower than a cell of the grid, so it rests on interpolation, "
             "and the chain may miss a mode; pass a finer grid=, or a narrower prior"
+        )
+
+
+def warn_if_counts_are_small(runs: np.ndarray, bandwidth: float) -> None:
+    """`runs` are the summaries at the grid point nearest to the posterior."""
+    runs = runs[:_RUNS_FOR_CORRELATION]
+    kernel, whole = bandwidth * runs.std(axis=0), (runs % 1 == 0).all(axis=0)
+    if (whole & (kernel > 0) & (kernel < _NARROWEST_KERNEL)).any():
+        warn(
+            "some summaries are small counts, whose KDE is a row of spikes, so the posterior is "
+            "biased; pass a summary= that adds them up, or use LearnedABC"
+        )
+
+
+def warn_if_a_mode_is_missed(chain: np.ndarray, probes: np.ndarray, log_mass: np.ndarray) -> None:
+    """`log_mass` is the log posterior at `probes`, which cover the unit cube evenly."""
+    if not np.isfinite(log_mass.max()):
+        return
+    mass, points = np.exp(log_mass - log_mass.max()), chain[:: len(chain) // 300 + 1]
+    rows = np.flatnonzero(mass > 1e-4)
+    reach = np.maximum(2 * points.std(axis=0), 2 * len(probes) ** (-1 / probes.shape[1]))
+    unvisited = KDTree(points / reach).query(probes[rows] / reach)[0] > 1
+    if mass[rows[unvisited]].sum() > _MOST_UNVISITED * mass.sum():
+        warn(
+            "the chain missed a mode of the posterior; use .grid_posterior(data)",
+            ConvergenceWarning,
         )

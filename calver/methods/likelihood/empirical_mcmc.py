@@ -22,11 +22,12 @@ from calver.core.seeds import Seed, as_integer, generator
 from calver.core.simulating import run_at
 from calver.core.summaries import Summary, binned
 from calver.core.validate import whole_number
-from calver.methods.likelihood import grid_density
+from calver.methods.likelihood import assumptions, grid_density
 from calver.methods.likelihood.adaptive_metropolis import run_chain
-from calver.methods.likelihood.assumptions import warn_if_correlated, warn_if_finer_than_the_grid
 from calver.methods.likelihood.grid import Grid
 from calver.methods.likelihood.grid_density import Densities
+
+_PROBES = 500
 
 
 class EmpiricalLikelihoodMCMC:
@@ -73,7 +74,7 @@ class EmpiricalLikelihoodMCMC:
         # Of one run before its summary, when `from_simulator` has seen one.
         self._labels: Labels | None = None
         self._shape: tuple[int, ...] | None = None
-        warn_if_correlated(self.samples)
+        assumptions.warn_if_correlated(self.samples)
 
     @classmethod
     def from_simulator(
@@ -125,7 +126,7 @@ class EmpiricalLikelihoodMCMC:
     def __call__(self, data: Any, seed: Seed = None) -> Posterior:
         densities, x = self._observe(data)
         unit = self._unit_chain(densities, x, seed)[self.burn_in :]
-        warn_if_finer_than_the_grid(unit, np.array(densities.shape) - 1)
+        self._look_for_faults(densities, x, unit)
         return Posterior(
             self.prior,
             self._grid.from_unit(unit)[None],
@@ -154,8 +155,7 @@ class EmpiricalLikelihoodMCMC:
         d = len(self._grid.free)
         n = whole_number("points", points) ** d
         fits_in_memory(f"a grid of {n:,} points", 16 * n * (d + self.samples.shape[-1]))
-        unit = np.meshgrid(*[(np.arange(points) + 0.5) / points] * d, indexing="ij")
-        theta = self._grid.from_unit(np.stack(unit, axis=-1).reshape(-1, d))
+        theta = self._grid.from_unit(_centres(points, d))
         log_weights = self.log_likelihood(data, theta) + log_density(self.prior, theta)
         return Posterior(self.prior, theta, weights=np.exp(log_weights - log_weights.max()))
 
@@ -183,6 +183,21 @@ class EmpiricalLikelihoodMCMC:
             self._partial = partial
         return partial[key], x[kept]
 
+    def _look_for_faults(self, densities: Densities, x: np.ndarray, unit: np.ndarray) -> None:
+        cells, sparse = np.array(densities.shape) - 1, unit[:: len(unit) // 1000 + 1]
+        probes, log_prior = self._probes
+        found = grid_density.log_densities(densities, probes, np.tile(x, (len(probes), 1)))
+        assumptions.warn_if_a_mode_is_missed(sparse, probes, log_prior + found.sum(axis=1))
+        assumptions.warn_if_finer_than_the_grid(sparse, cells)
+        nearest = np.rint(np.median(sparse, axis=0) * cells).astype(int)
+        assumptions.warn_if_counts_are_small(self.samples[tuple(nearest)], densities.bandwidth)
+
+    @cached_property
+    def _probes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Points all over the grid, and the log prior at each."""
+        unit = _centres(math.ceil(_PROBES ** (1 / len(self.axes))), len(self.axes))
+        return unit, log_density(self.prior, self._grid.from_unit(unit))
+
     @cached_property
     def _partial(self) -> dict[bytes, Densities]:
         """The densities for the last pattern of missing summaries."""
@@ -203,6 +218,12 @@ class EmpiricalLikelihoodMCMC:
                 raise ValueError(
                     f"{what} have a summary of {value}; it must be finite and in {self.support}"
                 )
+
+
+def _centres(slices: int, d: int) -> np.ndarray:
+    """Those of equal boxes that fill the unit cube."""
+    axes = np.meshgrid(*[(np.arange(slices) + 0.5) / slices] * d, indexing="ij")
+    return np.stack(axes, axis=-1).reshape(-1, d)
 
 
 def _example(

@@ -97,7 +97,7 @@ class ABCSampler(Sampler):
     """`distance` is "euclidean", "wmape", "union", "intersection" or `f(simulated, observed)`.
 
     "union" is Euclidean with each output divided by its spread under the prior or, with no
-    `tolerance`, by its typical miss in the last generation. "intersection",
+    `tolerance`, by its noise in the last generation. "intersection",
     or a function that returns several distances, takes a `tolerance` for each.
     With `discrepancy="gaussian"` the tolerance is a standard deviation (generalised ABC).
     """

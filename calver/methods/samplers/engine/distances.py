@@ -4,6 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import stats
+from scipy.spatial import KDTree
 
 Distance = str | Callable[[np.ndarray, np.ndarray], ArrayLike]
 NAMES = ("euclidean", "wmape", "union", "intersection")
@@ -38,13 +40,28 @@ def spread(outputs: np.ndarray) -> np.ndarray:
     return np.where(deviation > 0, deviation, 1.0)
 
 
-def typical_miss(offsets: np.ndarray, otherwise: np.ndarray | float) -> np.ndarray:
-    """Each output's median distance from the data; the mean if that is 0.
+def scatter(theta: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+    """Each run's outputs less those of the run with the nearest parameters: mostly noise."""
+    ranks, own = stats.rankdata(theta, axis=0), np.arange(len(theta))
+    first, second = KDTree(ranks).query(ranks, 2)[1].T
+    return (outputs - outputs[np.where(first == own, second, first)]) / np.sqrt(2)
 
-    Prangle (2017) measures from the runs' own median. From the data, an output that the model
-    cannot reach gets a large scale, and does not drown the others.
+
+def adapted_scale(
+    offsets: np.ndarray, noise: np.ndarray, otherwise: np.ndarray | float
+) -> np.ndarray:
+    """Each output's scale, from recent runs' `offsets` from the data and their `scatter`.
+
+    Prangle (2017) takes the runs' whole spread. Their scatter leaves out the part that the
+    parameters explain, so an informative output counts for more. A scale is at least the distance
+    of the closest runs, so an output that the model cannot reach does not drown the others.
     """
-    middle, mean = np.median(np.abs(offsets), axis=0), np.abs(offsets).mean(axis=0)
+    miss, closest = _typical(offsets, otherwise), np.quantile(np.abs(offsets), 0.02, axis=0)
+    return np.minimum(miss, np.maximum(_typical(noise, miss), closest))
+
+
+def _typical(values: np.ndarray, otherwise: np.ndarray | float) -> np.ndarray:
+    middle, mean = np.median(np.abs(values), axis=0), np.abs(values).mean(axis=0)
     return np.where(middle > 0, middle, np.where(mean > 0, mean, otherwise))
 
 

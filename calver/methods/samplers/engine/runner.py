@@ -20,10 +20,11 @@ from calver.core.seeds import Seed, as_integer, child
 from calver.core.simulating import find_labels
 from calver.methods.samplers.engine.distances import (
     Distance,
+    adapted_scale,
     distances,
+    scatter,
     soften,
     spread,
-    typical_miss,
 )
 from calver.methods.samplers.engine.measure import Measure, shortened
 from calver.methods.samplers.engine.space import Space
@@ -85,7 +86,7 @@ class Runner:
         self._gaussian, self._needs_scale = gaussian, distance == "union"
         raw_size = sum(part.size for part in parts_of(observation.data).values())
         self._chunk_runs = max(_CHUNK_NUMBERS // max(raw_size, self.observed.size), 1)
-        self._latest: list[np.ndarray] = []
+        self._latest: list[tuple[np.ndarray, np.ndarray]] = []  # offsets, and their scatter
         self._tried: list[deque] = [deque(maxlen=_BATCHES_REMEMBERED) for _ in models]
 
         threads, self._cached = all(runs.compiled for runs in models), cache is not None
@@ -146,8 +147,9 @@ class Runner:
 
         Returns the distances of `outputs`, shape (particles, replicates, outputs), on those.
         """
-        latest, self._latest = np.concatenate(self._latest), []
-        self.scale = typical_miss(self.offsets(latest), self.scale)
+        if self._latest:
+            offsets, noise = map(np.concatenate, zip(*self._latest, strict=True))
+            self.scale, self._latest = adapted_scale(offsets, noise, self.scale), []
         found = distances("union", outputs.reshape(-1, self.n_kept), self.observed, self.scale)
         return found.reshape(*outputs.shape[:2], 1)
 
@@ -161,9 +163,13 @@ class Runner:
 
     def run(self, theta: np.ndarray, replicates: int, model: int = 0) -> tuple[np.ndarray, ...]:
         """Distances and outputs, of shape (rows, replicates, ...). Failed runs have NaN ones."""
-        found, outputs = self._simulate(model, theta.repeat(replicates, axis=0), self.n_kept)
-        if self.adapts and (room := _RUNS_FOR_A_SCALE - sum(map(len, self._latest))) > 0:
-            self._latest.append(outputs[np.flatnonzero(np.isfinite(found[:, 0]))[:room]])
+        repeated = theta.repeat(replicates, axis=0)
+        found, outputs = self._simulate(model, repeated, self.n_kept)
+        if self.adapts:
+            room = _RUNS_FOR_A_SCALE - sum(len(offsets) for offsets, _ in self._latest)
+            if len(rows := np.flatnonzero(np.isfinite(found[:, 0]))[:room]) > 1:
+                offsets = self.offsets(outputs[rows])
+                self._latest.append((offsets, scatter(repeated[rows], offsets)))
         if self._gaussian:
             found = soften(found, self.rng)
         return tuple(x.reshape(len(theta), replicates, x.shape[1]) for x in (found, outputs))
