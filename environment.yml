@@ -9,6 +9,7 @@ dependencies:
   - charset-normalizer>=3.3
   - cloudpickle
   - distributed
+  - epiweeks>=2.3
   - hypothesis
   - ipython
   - jinja2>=3.1
@@ -34,12 +35,14 @@ dependencies:
   - pygments
   - pytest
   - pytest-xdist
+  - python-calamine>=0.6
   - ruff
   - scikit-learn>=1.5
   - scipy>=1.15
   - seaborn>=0.13
   - threadpoolctl
   - tqdm
+  - xlrd>=2.0.1
   - pip
   - pip:
       - --editable .

@@ -1,122 +1,66 @@
-"""Which column holds the times, and which the counts."""
+"""Which column holds the counts, if any does."""
 
+import re
 from collections.abc import Callable
 
 import pandas as pd
 
-from calver.cases import dates, numbers, vocabulary
+from calver.cases import groups, numbers, vocabulary
 from calver.cases.table import SAMPLE
+from calver.cases.vocabulary import quoted
 
 
-def times(table: pd.DataFrame, wanted: str | None, remarks: list[str]) -> tuple[pd.Series, str]:
-    """The cells that say when, and whether they hold a "date", a "day" or a "week"."""
-    dated = [name for name in table if _mostly(dates.is_date, table[name])]
-    numbered = [name for name in table if _mostly(dates.is_day_number, table[name])]
-    named = [name for name in numbered if vocabulary.says_time(name)]
-    years = [name for name in numbered if vocabulary.is_year(name)]
-    months = [name for name in numbered if vocabulary.is_month(name)]
-    if wanted is not None:
-        found = [_by_name(table, wanted, "date")]
-    else:
-        first = [name for name in numbered[:1] if name not in years + months]
-        found = (
-            dated
-            or [name for name in named if vocabulary.says_date(name)]
-            or named
-            or [name for name in table if vocabulary.says_date(name)]
-            or [name for name in first if len(numbered) > 1 and _counts_rows(table[name])]
-        )
-
-    days = [name for name in found if vocabulary.is_day(name)]
-    if years and months and not dated and (days or not found):
-        day = table[days[0]] if days else "1"
-        cells = table[years[0]] + "-" + table[months[0]] + "-" + day
-        return _where_numbered(cells, table[years[0]]), "date"
-    if len(found) > 2 and len(table) < len(found):
-        raise ValueError("the dates seem to run along a row; transpose the table")
-    if len(found) > 1:
-        raise ValueError(f"the columns {found} all hold times; pass date={found[0]!r} or another")
-    if found == [] and numbered == table.columns.tolist() and len(numbered) == 1:
-        remarks.append("there are no dates, so the rows are taken as days 1, 2, 3 and so on")
-        return pd.Series(table.index - table.index[0] + 1, table.index).astype(str), "day"
-    if not found:
-        raise ValueError(
-            f"none of the columns {table.columns.tolist()} holds dates or day numbers; "
-            "pass date= the one that does. Dates must run down a column, with their year"
-        )
-    (name,) = found
-    cells = table[name]
-    if vocabulary.says_week(name) and not vocabulary.says_date(name):
-        weeks = cells.str.replace(r"^([12]\d{3})[-/]?(\d\d)$", r"\1-W\2", regex=True)
-        if not weeks.equals(cells):
-            return weeks, "date"
-        if name in numbered and years:
-            return _where_numbered(table[years[0]] + "-W" + cells, cells), "date"
-        if name in numbered:
-            return cells, "week"
-    return cells, "day" if name in numbered else "date"
-
-
-def counts(
-    table: pd.DataFrame,
-    wanted: str | bool | None,
-    time: pd.Series,
-    when: pd.Series,
-    remarks: list[str],
-) -> str | None:
-    """The name of the column of counts, or None for a line list."""
-    if wanted is False:
-        return None
-    if wanted is not None:
-        if (name := _by_name(table, wanted, "column")) == time.name:
-            raise ValueError(f"column {name!r} holds the times; pass column= the counts, or False")
-        return name
-    others = table.loc[when.index[:SAMPLE]].loc[:, table.columns != time.name]
-    numeric = [name for name in others if _mostly(numbers.is_number, others[name])]
-    identifiers = [
-        name
-        for name in others
-        if vocabulary.says_identifier(name) and _identifies(table.loc[when.index, name])
-    ]
-    found = [name for name in numeric if name not in identifiers and not _describes(name)]
+def counts(table: pd.DataFrame, when: pd.Series, remarks: list[str]) -> str | None:
+    """The heading of the counts, or None for a line list. `table` lacks the columns of times."""
+    spread = table.iloc[:: len(table) // SAMPLE + 1]
+    sample = pd.concat([table.iloc[:SAMPLE], spread]) if len(table) > SAMPLE else table
+    identifiers = [n for n in table if vocabulary.says_identifier(n) and _identifies(table[n])]
+    numeric = [name for name in table if name not in identifiers and _numeric(sample[name])]
+    described = [n for n in numeric if vocabulary.says_attribute(n) or vocabulary.says_time(n)]
+    found = [name for name in numeric if name not in described]
     named = [name for name in found if vocabulary.says_count(name)]
-    uncounted = [name for name in found if name in named or not _counts_rows(others[name])]
+    uncounted = [name for name in found if name in named or not counts_rows(table[name])]
     found = uncounted or (found if when.is_unique else [])
+    if [name for name in found if _numeric(table[name].iloc[:SAMPLE])] == named[:1] == named:
+        found = named or found  # the others begin far down the file
 
-    signs_of_a_line_list = [bool(identifiers), not when.is_unique, not found]
-    if not named and sum(signs_of_a_line_list) >= 2:
-        if found:
-            remarks.append(f"each row is taken as one case; pass column= if {found} are counts")
-        return None
-    if len(found) == 1 and (named or (not identifiers and when.duplicated().mean() < 0.2)):
-        return str(found[0])
-    if len(found) > 1:
-        problem = (
-            f"the columns {found} all hold numbers; pass column={(named or found)[0]!r} or another"
-        )
-    elif found:
-        problem = f"{found[0]!r} may not be a count; pass column={found[0]!r} if it is"
+    # "Week 12" may head the number of a week, or the cases in it.
+    unclear = [
+        name
+        for name in described
+        if not vocabulary.says_attribute(name) and not _follows_dates(table[name], when)
+    ]
+    if not named and sum([bool(identifiers), not when.is_unique, not found]) >= 2:
+        headed = [n for n in table if vocabulary.says_count(n) or vocabulary.says_value(n)]
+        spelt = [name for name in headed if name not in numeric + identifiers]
+        unclear += [name for name in spelt if mostly(lambda cell: cell[0].isdigit(), sample[name])]
+        certain = identifiers and not (found or unclear or headed)
+        if certain or not groups.fill_a_grid(table.drop(columns=identifiers), when):
+            if doubts := found + unclear:
+                remarks.append(
+                    f"each row is taken as one case; pass column= if {quoted(doubts)} are counts, "
+                    "or column=False if they are not"
+                )
+            return None
+    elif len(found) == 1 and (named or (not identifiers and when.duplicated().mean() < 0.2)):
+        return found[0]
+
+    ranks = {name: _plausibility(table[name], when) for name in found or unclear}
+    ranked = sorted(ranks, key=ranks.__getitem__, reverse=True)
+    advice = f"column={ranked[0]!r:.60}" if ranked and ranks[ranked[0]][0] else None
+    if len(ranked) > 1:
+        advice = f"{advice} or another" if advice else "column= one of them"
+        problem = f"the columns {quoted(ranked)} all hold numbers; pass {advice}"
+    elif ranked:
+        problem = f"{ranked[0]!r:.60} may not be a count; pass {advice or 'column='} if it is"
     else:
-        problem = f"no counts were found in {table.columns.tolist()}; pass column= their heading"
+        problem = f"no counts were found in {quoted(table)}; pass column= their heading"
     raise ValueError(f"{problem}, or column=False if each row is one case")
 
 
-def _by_name(table: pd.DataFrame, wanted: object, argument: str) -> str:
-    names: list[str] = table.columns.tolist()
-    alike = [name for name in names if vocabulary.plain(name) == vocabulary.plain(str(wanted))]
-    if wanted not in names and len(alike) != 1:
-        raise ValueError(f"there is no column {wanted!r}; pass {argument}= one of {names}")
-    return str(wanted) if wanted in names else alike[0]
-
-
-def _where_numbered(joined: pd.Series, cells: pd.Series) -> pd.Series:
-    """Dates joined from several columns, with footnotes left as they were."""
-    return joined.where(cells.map(numbers.is_number), cells).rename(cells.name)
-
-
-def _mostly(test: Callable[[str], bool], cells: pd.Series) -> bool:
+def mostly(test: Callable[[str], object], cells: pd.Series, first: int = SAMPLE) -> bool:
     """Judged down to the last cell that passes, since footnotes may follow."""
-    passed = [test(cell) for cell in cells.iloc[:SAMPLE] if not numbers.is_missing(cell)]
+    passed = [bool(test(c)) for c in cells.iloc[:first].tolist() if not numbers.is_missing(c)]
     if not any(passed):
         return False
     return (
@@ -125,21 +69,47 @@ def _mostly(test: Callable[[str], bool], cells: pd.Series) -> bool:
     )
 
 
-def _counts_rows(cells: pd.Series) -> bool:
+def counts_rows(cells: pd.Series) -> bool:
     """Whether the numbers go up or down by one, or by seven."""
-    steps = set(pd.to_numeric(cells, errors="coerce").dropna().diff().dropna())
+    steps = set(pd.to_numeric(cells.iloc[:SAMPLE], errors="coerce").dropna().diff().dropna())
     return steps in ({1}, {-1}, {7}, {-7})
+
+
+def _numeric(cells: pd.Series) -> bool:
+    """Under a heading such as "cases", a single digit will do: the rest may be suppressed."""
+    if vocabulary.is_count_heading(str(cells.name)):
+        return any(re.search(r"\d", cell) for cell in cells.tolist())
+    return mostly(numbers.is_count, cells, len(cells))
 
 
 def _identifies(cells: pd.Series) -> bool:
     """Numbers under a bare "case" may be counts, unless they number the rows."""
-    values = pd.to_numeric(cells, errors="coerce")
-    if vocabulary.plain(str(cells.name)) == "case" and values.notna().any():
-        return _counts_rows(values.sort_values())
+    if vocabulary.plain(str(cells.name)) == "case" and mostly(numbers.is_count, cells):
+        return counts_rows(pd.to_numeric(cells, errors="coerce").sort_values())
     return bool(cells.nunique() > 0.9 * len(cells))
 
 
-def _describes(name: str) -> bool:
-    """Ages, years and codes are numbers, but not counts."""
-    other = vocabulary.says_attribute(name) or vocabulary.says_time(name)
-    return other and not vocabulary.says_count(name)
+def _follows_dates(cells: pd.Series, when: pd.Series) -> bool:
+    if when.is_unique:
+        return counts_rows(cells)
+    return bool(cells.groupby(when.to_numpy()).nunique().max() == 1)
+
+
+def _plausibility(cells: pd.Series, when: pd.Series) -> tuple[bool, ...]:
+    """For ordering suggestions. The first entry is false for a constant, a flag or a code."""
+    name, distinct = str(cells.name), [c for c in cells.unique()[:SAMPLE] if numbers.is_count(c)]
+    values = {numbers.value(cell, ".") for cell in distinct}
+    flag = values <= {0, 1} and not vocabulary.says_count(name)
+    # A region's code comes back on every date, and has no twin on any.
+    returns = not when.is_unique and cells.nunique() <= when.value_counts().max() < len(cells) / 2
+    code = returns and not cells.groupby(when.to_numpy()).value_counts().gt(1).any()
+    return (
+        len(values) > 1 and not (flag or code or "flag" in vocabulary.plain(name)),
+        not any(re.match(r"0\d", cell) for cell in distinct),
+        not (vocabulary.says_rate(name) or vocabulary.says_code(name)),
+        not any(re.search(r"[.,](?!\d{3}\b)\d*[1-9]", cell) for cell in distinct),
+        vocabulary.says_count(name),
+        vocabulary.says_new(name),
+        vocabulary.says_value(name) or vocabulary.says_sum(name),
+        len(values) > 2,
+    )

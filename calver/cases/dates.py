@@ -8,6 +8,7 @@ from functools import lru_cache
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from calver.cases import numbers
@@ -44,54 +45,36 @@ _FILLERS |= set(plain("st nd rd th er of de del den 年 月 日 년 월 일").sp
 _TIME = re.compile(
     r"(?:T|,? )\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[AP]M)? ?(?:Z|UTC|GMT)?(?:[+-][\d:]+)?$", re.I
 )
-_LABELLED = re.compile(r"(?:day|week|tag|d|w|t) ?(-?\d+)", re.I)
+_WEEK = r"(?:epi ?)?(?:week|wk|w)|woche|semaine|semana|kw|ew|se"
+LABELLED = re.compile(rf"(day|tag|d|t|fortnight|{_WEEK})[ _]?(-?\d+)", re.I)
+_COMPACT = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])")
+_YEAR_AND_WEEK = re.compile(
+    rf"(?P<year>[12]\d{{3}})(?:[-/_., ]*(?:{_WEEK}|s) ?|[-/_ ]+|\.?(?=\d\d))(?P<week>\d\d?)"
+    rf"|(?:{_WEEK}|s)? ?(?P<first>\d\d?)[-/_, ]+(?P<last>[12]\d{{3}})",
+    re.I,
+)
 _SPREADSHEET_ZERO = datetime.date(1899, 12, 30)
 Parts = tuple[int, int, int]
 
 
 def is_date(cell: str) -> bool:
-    return _parts(cell) is not None
+    return _parts(cell) is not None or names_a_week(cell)
 
 
 def is_day_number(cell: str) -> bool:
-    return numbers.is_number(cell) or bool(_LABELLED.fullmatch(cell))
+    return numbers.is_number(cell) or bool(LABELLED.fullmatch(cell))
 
 
-def read(cells: pd.Series, unit: str, dayfirst: bool | None) -> pd.Series:
-    """The times of the rows that have one, by line, in a series named "date", "day" or "week"."""
-    when = _calendar(cells, dayfirst) if unit == "date" else _numbered(cells, unit)
-    if when.empty:
-        raise ValueError(
-            f"column {cells.name!r} holds no dates or day numbers (see {cells.iloc[0]!r}); "
-            "write dates with their year, as in 2024-01-31, or pass date= another column"
-        )
-    return when
+def is_time(cell: str) -> bool:
+    """Whether a cell is a time on its own evidence, as a bare 12 is not."""
+    return is_date(cell) or bool(LABELLED.fullmatch(cell) or _COMPACT.fullmatch(cell))
 
 
-def _numbered(cells: pd.Series, unit: str) -> pd.Series:
-    cells = cells[cells.map(is_day_number).astype(bool)].str.replace(_LABELLED, r"\1", regex=True)
-    days = cells.map(lambda cell: numbers.value(cell, "," if "," in cell[-3:] else "."))
-    days = days.astype(float)
-    if says_date(str(cells.name)) and days.min() > 1000:
-        days //= 1  # a spreadsheet's time of day
-    for line in days.index[(days % 1 != 0) | (days.abs() > 1e8)][:1]:
-        raise ValueError(
-            f"line {line}: {cells[line]!r} in column {cells.name!r} is not a date or a whole day "
-            "number; correct it, or pass date= another column"
-        )
-    days = days.astype("int64")
-    if unit == "day" and days.between(10_000_101, 29_991_231).all():
-        return _calendar(days.map(lambda n: f"{n // 10_000}-{n // 100 % 100}-{n % 100}"), None)
-    if unit == "day" and days.between(1000 if says_date(str(cells.name)) else 20_000, 80_000).all():
-        return _calendar(days.map(lambda n: str(_SPREADSHEET_ZERO + datetime.timedelta(n))), None)
-    if unit == "week" and days.diff().abs().isin((51, 52)).any() and days.is_unique:
-        raise ValueError("the week numbers run over a new year; add a column called year")
-    return days.rename(unit)
-
-
-def _calendar(cells: pd.Series, dayfirst: bool | None) -> pd.Series:
-    parts = {cell: found for cell in cells.unique() if (found := _parts(cell))}
-    cells = cells[cells.isin(parts)]
+def calendar(cells: pd.Series, dayfirst: bool | None) -> pd.Series:
+    """The date in each cell, or NaT if it is not spelt like one."""
+    codes, spellings = pd.factorize(cells.to_numpy())
+    recodes, days = pd.factorize(np.array([_TIME.sub("", cell) for cell in spellings], object))
+    parts = {cell: found for cell in days if (found := _parts(cell))}
     orders = ("dmy", "mdy") if dayfirst is None else ("dmy",) if dayfirst else ("mdy",)
     readings: dict[str, dict[str, Any]] = {
         order: {cell: _date(known or order, found) for cell, (known, found) in parts.items()}
@@ -103,9 +86,10 @@ def _calendar(cells: pd.Series, dayfirst: bool | None) -> pd.Series:
     valid = {order: readings[order] for order in orders if all(readings[order].values())}
     if not valid:
         order = min(orders, key=lambda o: list(readings[o].values()).count(None))
-        line = cells.map(readings[order]).isna().idxmax()
-        how = "" if parts[cells[line]][0] else f" with dayfirst={order == 'dmy'}"
-        raise ValueError(f"line {line}: {cells[line]!r} is not a date{how}; correct it")
+        cell = next(cell for cell, date in readings[order].items() if not date)
+        line = cells.index[np.argmax((days == cell)[recodes[codes]])]
+        how = "" if parts[cell][0] else f" with dayfirst={order == 'dmy'}"
+        raise ValueError(f"line {line}: {cell!r} is not a date{how}; correct it")
     chosen, *others = valid.values()
     differing = [cell for other in others for cell in chosen if chosen[cell] != other[cell]]
     if differing and not _dotted_and_regular(chosen):
@@ -114,7 +98,43 @@ def _calendar(cells: pd.Series, dayfirst: bool | None) -> pd.Series:
             f"{cell!r} may have the day or the month first; pass dayfirst=True if it is "
             f"{chosen[cell]} or dayfirst=False if it is {others[0][cell]}"
         )
-    return pd.to_datetime(cells.map({c: str(d) for c, d in chosen.items()})).rename("date")
+    when = pd.to_datetime([str(chosen.get(cell, "NaT")) for cell in days], format="%Y-%m-%d")
+    return pd.Series(when[recodes[codes]], cells.index, name="date")
+
+
+def numbered(cells: pd.Series, unit: str) -> pd.Series:
+    """The whole number in each cell, or NaN. Numbers that can only be dates become dates."""
+    found = {cell: LABELLED.sub(r"\2", cell) for cell in cells.unique() if is_day_number(cell)}
+    values = {cell: numbers.value(n, "," if "," in n[-3:] else ".") for cell, n in found.items()}
+    days, dated = pd.Series(values, dtype=float), says_date(str(cells.name))
+    if dated and days.min() > 1000:
+        days //= 1  # a spreadsheet's time of day
+    for cell in days.index[(days % 1 != 0) | (days.abs() > 1e8)][:1]:
+        raise ValueError(
+            f"line {cells.index[np.argmax(cells == cell)]}: {cell!r:.60} in column "
+            f"{cells.name!r:.60} is not a date or a whole day number; correct it, or pass date= "
+            "another column"
+        )
+    days = days.astype("int64")
+    if days.between(10_000_101, 29_991_231).all():
+        spelt = {cell: f"{n // 10_000}-{n // 100 % 100}-{n % 100}" for cell, n in days.items()}
+    elif days.between(1000 if dated and unit == "day" else 20_000, 80_000).all():
+        spelt = {cell: str(_SPREADSHEET_ZERO + datetime.timedelta(n)) for cell, n in days.items()}
+    else:
+        return cells.map(days).rename(unit)
+    return calendar(cells.map(spelt).fillna(""), None)
+
+
+def year_and_week(cell: str) -> tuple[int, int] | None:
+    """From 2024-W11, 202411, 2024 11, KW 11/2024 and the like."""
+    if found := _YEAR_AND_WEEK.fullmatch(cell):
+        return int(found["year"] or found["last"]), int(found["week"] or found["first"])
+    return None
+
+
+def names_a_week(cell: str) -> bool:
+    """Whether the spelling rules out a year and a month."""
+    return bool(year_and_week(cell) and re.search("[a-z]", cell, re.I))
 
 
 def _span(reading: dict[str, Any]) -> float:
@@ -135,8 +155,6 @@ def _parts(cell: str) -> tuple[str | None, Parts] | None:
     if not 5 < len(cell) < 50 or numbers.is_number(cell):
         return None
     text = _TIME.sub("", cell).strip("'")
-    if week := re.fullmatch(r"(\d{4})[- ]?W(\d\d?)", text, re.I):
-        return "ywd", (int(week[1]), int(week[2]), 1)
     if month := re.fullmatch(r"([12]\d{3})[-/](0[1-9]|1[0-2])", text):
         return "ymd", (int(month[1]), int(month[2]), 1)
     words = [word for word in re.findall(r"\d+|[^\W\d]+", plain(text)) if word not in _FILLERS]
@@ -158,7 +176,5 @@ def _date(order: str, parts: Parts) -> datetime.date | None:
     value = dict(zip(order, parts, strict=True))
     year = value["y"] + (0 if value["y"] > 99 else 1900 if value["y"] >= 50 else 2000)
     with suppress(ValueError):
-        if "w" in value:
-            return datetime.date.fromisocalendar(year, value["w"], value["d"])
         return datetime.date(year, value["m"], value["d"]) if year >= 1000 else None
     return None

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterable
+from functools import lru_cache
 
 import pandas as pd
 
@@ -13,10 +14,17 @@ _SPELLING = {
 }
 _EXPONENT = re.compile(r"[+-]?\d+(?:[.,]\d*)?[eE][+-]?\d+")
 _MISSING = re.compile(r"[-–—.?:]*|n[./]?a\.?|nan|null|none|nd|missing|unknown|#.+[!?]|#n/a", re.I)
+_SUPPRESSED = re.compile(r"[<≤]=? ?\d+")
 
 
+@lru_cache(maxsize=10_000)
 def is_number(cell: str) -> bool:
     return any(pattern.fullmatch(cell) for pattern in (*_SPELLING.values(), _EXPONENT))
+
+
+def is_count(cell: str) -> bool:
+    """A number, or a small count that the agency has hidden."""
+    return is_number(cell) or bool(_SUPPRESSED.fullmatch(cell))
 
 
 def is_missing(cell: str) -> bool:
@@ -37,11 +45,12 @@ def read(table: pd.DataFrame, name: str, decimal: str | None, separator: str) ->
     cells = table[name]
     decimal = decimal or _decimal_mark(table, name, separator)
     values = cells.map({cell: value(cell, decimal) for cell in cells.unique()}).astype(float)
-    for line, cell in cells[~(values.abs() < 1e15)].items():
+    for line, cell in cells[~(values.abs() < 1e15).to_numpy()].drop_duplicates().items():
         if not is_missing(cell):
             raise ValueError(
-                f"line {line}: {cell!r} in column {name!r} is not a count (with {decimal!r} as the "
-                "decimal mark); correct it, or leave the cell empty if the count is unknown"
+                f"line {line}: {cell!r:.60} in column {name!r:.60} is not a count (with "
+                f"{decimal!r} as the decimal mark); correct it, or leave the cell empty if the "
+                "count is unknown"
             )
     return values
 
@@ -55,7 +64,7 @@ def _decimal_mark(table: pd.DataFrame, name: str, separator: str) -> str:
     if not doubtful:
         return "."
     used = {mark for cell in doubtful for mark in ".," if mark in cell}
-    elsewhere = set(_marks_implied(table.head(300).to_numpy().ravel()))
+    elsewhere = set(_marks_implied(set(table.head(300).to_numpy().ravel())))
     if len(used) == 1:
         (mark,) = used
         other = "," if mark == "." else "."

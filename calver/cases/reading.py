@@ -1,18 +1,16 @@
-"""From a file to a series of new cases."""
+"""From a file to new cases."""
 
 import os
-import re
-import warnings
-from collections.abc import Iterator
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
-from calver.cases import columns, dates, files, numbers, series, vocabulary
+from calver.cases import columns, files, groups, numbers, series, times, vocabulary
+from calver.cases.periods import indexed
 from calver.cases.table import find_table
-from calver.compute.notices import CalverWarning
-
-_NOTE = re.compile(r"^\W|[^\W\d]:|^\d\)? [^\W\d]{4,}\D*$")
+from calver.compute.notices import CalverWarning, warn
 
 
 class CaseFileWarning(CalverWarning):
@@ -28,13 +26,21 @@ def read_cases(
     dayfirst: bool | None = None,
     sheet: str | int | None = None,
     decimal: str | None = None,
-) -> pd.Series:
-    """New cases by date (or day or week number), oldest first, from CSV, TSV or xlsx.
+    where: Mapping[str, Any] | None = None,
+    by: str | Sequence[str] | None = None,
+    weeks: str | None = None,
+    periods: bool | str = False,
+) -> pd.Series | pd.DataFrame:
+    """New cases by date (or day or week number), oldest first, from text or a workbook.
 
-    The keywords are needed only where the file is ambiguous, and the error then names one:
+    `where={"state": "Ohio"}` picks rows, by a label or a list of labels, and `by="state"` gives a
+    table with a column for each group. `periods=True` indexes the counts by the days that they
+    cover, for `calver.Periods`; with "since_last", each covers all days since the one before.
+
+    The other keywords are needed only where the file is ambiguous, and the error then names one:
     `column` holds the counts (False for a line list), `date` holds the dates, `cumulative` says
     whether the counts are running totals, `dayfirst` whether 01/02 is 1 February, `sheet` is a
-    worksheet's name or its position from 0, and `decimal` is "." or ",".
+    worksheet's name or its position from 0, `decimal` is "." or ",", and `weeks` "iso" or "mmwr".
 
     Gaps, repeated dates and falling totals are left as they are, with a `CaseFileWarning`.
     """
@@ -43,47 +49,68 @@ def read_cases(
     for name, flag in (("cumulative", cumulative), ("dayfirst", dayfirst)):
         if flag not in (None, True, False):
             raise TypeError(f"{name} must be True, False or None, not {flag!r}")
-    if decimal not in (None, ".", ","):
-        raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
+    weeks = weeks.lower() if isinstance(weeks, str) else weeks
+    for name, value, choices in (
+        ("decimal", decimal, (".", ",", None)),
+        ("weeks", weeks, ("iso", "mmwr", None)),
+        ("periods", periods, (True, False, "since_last")),
+    ):
+        if value not in choices:
+            raise ValueError(f"{name} must be one of {choices}, not {value!r}")
+    wanted, split = groups.labels_wanted(where), groups.headings_wanted(by)
 
     remarks: list[str] = []
     try:
-        expected = [name for name in (column, date) if isinstance(name, str)]
-        rows, separator = files.read_rows(Path(path).expanduser(), sheet, expected)
-        table = find_table(rows, remarks)
-        time, unit = columns.times(table, date, remarks)
-        when = dates.read(time, unit, dayfirst)
-        counted = columns.counts(table, column, time, when, remarks)
-        remarks += _undated(table, time, when, counted)
+        words = [column, date, *split, *wanted, *(w for labels in wanted.values() for w in labels)]
+        grid = files.read_grid(
+            Path(path).expanduser(), sheet, [word for word in words[:20] if isinstance(word, str)]
+        )
+        table, counted = find_table(grid, remarks)
+        if counted and column not in (None, counted):
+            raise ValueError("the dates run along a row; pick rows with where=, not column=")
+        date = table.columns[0] if counted else date
+        time = times.read(table, date, dayfirst, weeks, [*split, *wanted], remarks)
+        counted = counted or _counted(table, column, time, remarks)
+        split = [vocabulary.match(name, list(table), "column", "pass by=") for name in split]
+        if len(set(split)) < len(split) or set(split) & {counted, *time.columns[:1]}:
+            raise ValueError("by= must name columns of labels, once each; not the times or counts")
+
+        kept = groups.pick(table, wanted)
+        remarks += times.undated(table, time, kept, counted)
+        if not (kept := kept & time.when.notna().to_numpy()).any():
+            raise ValueError(f"no row with where={wanted!r:.200} has a date")
+        table, when = table[kept] if not kept.all() else table, _whole(time.when[kept])
         if counted is None:
-            cases = series.tally(when, cumulative)
+            cases, running = series.tally(when, table[split], time.weekly, cumulative), False
         else:
-            cells = table.loc[when.index]
-            counts = numbers.read(cells, counted, decimal, separator)
-            cases = series.new_cases(when, counts, cumulative, remarks)
+            counts = numbers.read(table, counted, decimal, grid.separator)
+            others = table.drop(columns=[n for n in (counted, *time.columns) if n not in split])
+            cases, running = series.new_cases(
+                others, when, counts, cumulative, split, bool(periods), bool(wanted), remarks
+            )
+        if periods:
+            since_last = running or periods == "since_last"
+            cases = indexed(cases, since_last, time.weekly, "".join(time.columns[:1]), remarks)
     except ValueError as error:
         raise ValueError(f"{Path(path).name}: {error}") from None
     for remark in remarks:
-        warnings.warn(f"{Path(path).name}: {remark}", CaseFileWarning, stacklevel=2)
-    return cases.rename("cases")
+        warn(f"{Path(path).name}: {remark}", CaseFileWarning)
+    cases = cases.astype("int64") if (cases.to_numpy() % 1 == 0).all() else cases
+    return cases.sort_index(axis=1) if split else cases.iloc[:, 0].rename("cases")
 
 
-def _undated(
-    table: pd.DataFrame, time: pd.Series, when: pd.Series, counted: str | None
-) -> Iterator[str]:
-    """Footnotes and totals go quietly. Cases without a date never do."""
-    lost, headings, (first, last) = [], table.columns.tolist(), when.index[[0, -1]]
-    rest = table.drop(when.index)
-    for line, row, text in zip(rest.index, rest.to_numpy().tolist(), time[rest.index], strict=True):
-        opening = next(filter(None, row), "")
-        units = line < first and any(cell.startswith(("(", "[")) for cell in row)
-        footnote = line > last and (len(opening.split()) > 3 or _NOTE.search(opening))
-        if units or footnote or row == headings or any(map(vocabulary.is_total, {opening, text})):
-            continue
-        holds_cases = counted is None or numbers.is_number(row[headings.index(counted)])
-        if re.search(r"\d", text) and (holds_cases or not any(map(str.isalpha, text))):
-            raise ValueError(f"line {line}: {text!r} is not a date or a day; correct it")
-        if holds_cases:
-            lost.append(line)
-    if lost:
-        yield f"rows without a date are left out: line {series.some(lost)}"
+def _whole(when: pd.Series) -> pd.Series:
+    return when if when.name == "date" else when.astype("int64")
+
+
+def _counted(
+    table: pd.DataFrame, column: str | bool | None, time: times.Times, remarks: list[str]
+) -> str | None:
+    if column is None:
+        dated = time.when.notna().to_numpy()
+        return columns.counts(table.drop(columns=time.columns)[dated], time.when[dated], remarks)
+    if column is False:
+        return None
+    if (name := vocabulary.match(column, list(table), "column", "pass column=")) in time.columns:
+        raise ValueError(f"column {name!r} holds the times; pass column= the counts, or False")
+    return name

@@ -1,10 +1,16 @@
-"""The words that headings use, in English and the main languages of western Europe."""
+"""The words of headings and labels, in English and the main languages of western Europe."""
 
+import difflib
 import re
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
+from functools import lru_cache
+from typing import Any
+
+import pandas as pd
 
 
+@lru_cache(maxsize=10_000)
 def plain(text: str) -> str:
     """Lower-case words without accents or punctuation: "NewCases_Día" becomes "new cases dia"."""
     text = unicodedata.normalize("NFKD", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text)).casefold()
@@ -21,33 +27,96 @@ def _is(words: str) -> Callable[[str], bool]:
     return _mentions(f"^(?:{words})$")
 
 
-_DAY, _WEEK = "days?|tag|jour|dia|giorno|dag", "week|wk|woche|kw|semaine|semana|settimana"
+_DAY = "days?|tag|jour|dia|giorno|dag"
+_WEEK = r"\w*(?:week|wk)s?(?:n[or]|num\w*|ofyear|id|ending|start\w*)?|\w*woche|semaine|semana"
 _COUNT = (
-    r"cases|counts?|^n$|freq\w*|confirmed|"
-    r"incidence|infections|removals|\w*falle|\w*faelle|anzahl|casos|casi|gevallen"
+    r"cases|counts?|^n$|freq\w*|confirmed|(?:current|this) week$|"
+    r"incidence|infections|removals|\w*falle|\w*faelle|fallzahl|anzahl|casos|casi|gevallen"
 )
+_TOTAL = r"tota\w+|sum|summe|\w*gesamt|overall"
 
 says_date = _mentions(r"dates?|\w*datum|fecha|data|dato|onset")
 says_count = _mentions(_COUNT)
-says_week = _mentions(rf"(?:epi|iso|mmwr|kalender|melde)?(?:{_WEEK})")
-_says_day = _mentions(rf"{_DAY}|time|^t$|step")
-_says_rate = _mentions(rf"per|pro|par|por|\d+ (?:{_DAY})|avg|average|mean")
-says_cumulative = _mentions(r"a?c?[ck]umul\w*|cum|running|to date|so far")
-says_sum = _mentions(r"tota\w+|totaux|\w*gesamt\w*|summe")
+says_day = _mentions(rf"{_DAY}|time|^t$|step")
+_says_week = _mentions(rf"{_WEEK}|settimana|kw|woy|ew|sem (?:epi|not|pri)\w*|uge|uke|vecka")
+_says_weekday = _mentions(rf"(?:{_DAY}) (?:\w+ ){{0,2}}(?:{_WEEK})|week day")
+says_fortnight = _mentions(r"fortnight\w*|bi ?weeks?|biwk")
+says_year = _mentions(r"\w*year|yr|\w*jahr|annee|ano|anio|anno|jaar")
+says_value = _mentions(r"value|valor|valeur|wert|inc")
+says_mmwr = _mentions(r"mmwr\w*|cdc\w*")
+says_iso = _mentions(r"iso\w*|kw|\w*woche")
+says_epidemiological = _mentions(r"epi\w*|ew|se")
+says_start = _mentions(r"\w*start\w*|begin\w*|commenc\w+|week of|from")
+says_end = _mentions(r"\w*end(?:ing|ed|date)?|to|until")
+says_rate = _mentions(rf"per|pro|par|por|\d+ (?:{_DAY})|avg|average|mean|rate|percent|pct")
+says_cumulative = _mentions(r"a?c?[ck]umul\w*|cum|running|to date|ytd|so far")
+says_sum = _mentions(r"tota\w+|totaux|tot|\w*gesamt\w*|summe")
 says_new = _mentions(
     r"new|daily|weekly|inciden\w+|per (?:day|week)|neu\w*|nouveaux|nuev\w+|nuov\w+|novos|nieuwe?"
 )
 says_identifier = _mentions(r"u?id|caseid|^(?:case|patient|record|person)(?: no| nr| number)?$")
-says_attribute = _mentions(
+says_code = _mentions(r"\w*code|codice|codigo|fips|id|iso\d?|abbr\w*")
+_says_attribute = _mentions(
     r"aged?|alter|edad|eta|idade|leeftijd|sex|gender|year|month|zip|postcode|code|fips|"
     r"lat|latitude|lon|long|longitude|population|weekday|^(?:index|row|unnamed 0)$"
 )
-is_year = _is(r"(?:epi |iso |mmwr )?year|jahr|annee|ano|anno|jaar")
+_says_age_band = _mentions(r"\d\d? (?:to )?\d\d?|(?:aged?|under|over) ?\d\d?|\d\d? (?:year|plus)")
+is_year = _is(r"(?:epi ?|iso ?|mmwr ?)?year|yr|jahr|annee|ano|anno|jaar")
 is_month = _is("month|monat|mois|mes|mese|maand")
 is_day = _is(_DAY)
-is_total = _mentions(r"^(?:grand |sub ?)?(?:tota\w+|sum|summe|\w*gesamt|overall)")
+is_count_heading = _is(r"(?:new |total |confirmed |number of )*(?:cases|(?:case )?counts?)|n")
+is_total = _mentions(rf"^(?:grand |sub ?)?(?:{_TOTAL})")
+
+# What the columns that tell rows of one date apart, and their labels, may say.
+names_everyone = _is(
+    rf"(?:\w+ )?(?:{_TOTAL})|total \w+|world|global|national|(?:world|nation|state|city) ?wide|"
+    r"alle|tous|todos|(?:all|both)(?: (?:ages?|age groups|sexes|genders|races|persons|people|"
+    r"cases|areas|regions|countries|states|counties|districts))?"
+)
+names_another_measure = _mentions(
+    r"deaths?|tests|tested|recovered|hospitali[sz]ations|admissions|rate|percent|cumulative"
+)
+says_layer = _mentions(
+    r"^(?:indicator|variable|metric|measure|version|issue|as of|level|season|granularit\w+)$|"
+    r"(?:area|geo\w*|region|location|admin\w*) ?(?:type|level|resolution)|data source"
+)
+
+
+def says_week(heading: str) -> bool:
+    return _says_week(heading) and not (_says_weekday(heading) or says_fortnight(heading))
 
 
 def says_time(heading: str) -> bool:
-    timely = says_date(heading) or says_week(heading) or _says_day(heading)
-    return timely and not (says_count(heading) or _says_rate(heading) or says_cumulative(heading))
+    timely = any(says(heading) for says in (says_date, says_day, says_week, says_fortnight))
+    return timely and not (says_count(heading) or says_rate(heading) or says_cumulative(heading))
+
+
+def says_attribute(heading: str) -> bool:
+    """Under "age" stand ages, but under "age 0-64" stand counts."""
+    return _says_attribute(heading) and not (_says_age_band(heading) or says_count(heading))
+
+
+def match(wanted: object, names: Sequence[str], what: str, advice: str) -> str:
+    """The one of `names` that the caller means, whatever its case, accents and punctuation."""
+    text = str(wanted)
+    alike = [text] if text in names else [name for name in names if plain(name) == plain(text)]
+    if len(alike) != 1:
+        choices = nearest(text, names)
+        raise ValueError(f"there is no {what} {wanted!r:.60}; {advice} one of {choices}")
+    return alike[0]
+
+
+def nearest(text: str, names: Sequence[str]) -> str:
+    """For a message: the names, with those most like `text` in front if not all can be shown."""
+    close = difflib.get_close_matches(text, names[:10_000]) if len(names) > 5 else []
+    return quoted(dict.fromkeys([*close, *names]))
+
+
+def quoted(names: Iterable[str]) -> str:
+    """A list for a message, however many and however long the names."""
+    return f"[{some([f'{name!r:.50}' for name in names])}]"
+
+
+def some(items: Sequence[Any]) -> str:
+    shown = [str(item.date() if isinstance(item, pd.Timestamp) else item) for item in items[:5]]
+    return ", ".join(shown) + (f" and {len(items) - 5:,} more" if len(items) > 5 else "")

@@ -1,0 +1,279 @@
+"""When each row is: which columns say so, in what unit, and by which calendar of weeks."""
+
+import datetime
+import re
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from epiweeks import Week
+
+from calver.cases import dates, numbers, vocabulary
+from calver.cases.columns import counts_rows, mostly
+from calver.cases.table import SAMPLE
+from calver.cases.vocabulary import quoted, some
+
+_SYSTEMS = {"iso": "iso", "mmwr": "cdc"}  # as epiweeks calls them
+_NOTE = re.compile(r"^\W|[^\W\d]:|^\d\)? [^\W\d]{4,}\D*$")
+
+
+class Times(NamedTuple):
+    cells: pd.Series  # as the file has them
+    when: pd.Series  # named "date", or for the unit that it numbers; NaN where a row has none
+    columns: list[str]
+    weekly: bool = False  # whether each date is the first day of a numbered week
+
+
+def read(
+    table: pd.DataFrame,
+    wanted: str | None,
+    dayfirst: bool | None,
+    weeks: str | None,
+    labels: list[str],
+    remarks: list[str],
+) -> Times:
+    """`labels` are the columns by which the caller picks rows or keeps them apart."""
+    numbered = [name for name in table if mostly(dates.is_day_number, table[name])]
+    if wanted is None:
+        found = _candidates(table, numbered)
+    else:
+        found = [vocabulary.match(wanted, list(table), "column", "pass date=")]
+    years = [name for name in numbered if vocabulary.is_year(name)]
+    months = [name for name in numbered if vocabulary.is_month(name)]
+    days = [name for name in found if vocabulary.is_day(name) and name in numbered]
+    if years and months and (days or found in ([], months[:1])):
+        joined = table[years[0]] + "-" + table[months[0]] + "-" + (table[days[0]] if days else "1")
+        cells = joined.where(_map(table[years[0]], numbers.is_number).astype(bool), table[years[0]])
+        times = Times(cells, dates.calendar(cells, None), [years[0], months[0], *days[:1]])
+    elif len(found) == 1:
+        if _unit(table[found[0]], weeks) != "week":  # years side by side may share day numbers
+            apart = {vocabulary.plain(str(label)) for label in labels}
+            numbered = [n for n in numbered if n in found or vocabulary.plain(n) not in apart]
+        times = _one_column(table, found[0], numbered, dayfirst, weeks, remarks)
+    elif found:
+        best = max(found, key=lambda name: min(table[name].nunique(), 3))
+        raise ValueError(
+            f"the columns {quoted(found)} all hold times; pass date={best!r:.60} or another"
+        )
+    elif numbered == list(table) and len(numbered) == 1:
+        remarks.append("there are no dates, so the rows are taken as days 1, 2, 3 and so on")
+        when = pd.Series(table.index - table.index[0] + 1, table.index, name="day")
+        times = Times(when.astype(str), when, [])
+    else:
+        raise ValueError(
+            f"none of the columns {quoted(table)} holds dates or day numbers; "
+            "pass date= the one that does. Dates need their year"
+        )
+    if times.when.isna().all():
+        raise ValueError(
+            f"column {times.columns[0]!r:.60} holds no dates or day numbers (see "
+            f"{times.cells.iloc[0]!r:.60}); write dates with their year, as in 2024-01-31, or "
+            "pass date= another column"
+        )
+    return times
+
+
+def _candidates(table: pd.DataFrame, numbered: list[str]) -> list[str]:
+    named = [name for name in table if vocabulary.says_time(name)]
+    dated = [name for name in table if mostly(dates.is_date, table[name])]
+    timed = [name for name in named if name in numbered or _spells_weeks(table[name])]
+    if dated and all(table[name].nunique() == 1 for name in dated):  # a date of export, perhaps
+        dated += [name for name in timed if name not in dated and table[name].nunique() > 1]
+    first = [n for n in numbered[:1] if not (vocabulary.is_year(n) or vocabulary.is_month(n))]
+    return (
+        dated
+        or [name for name in timed if vocabulary.says_date(name)]
+        or timed
+        or [name for name in table if vocabulary.says_date(name)]
+        or [name for name in first if len(numbered) > 1 and counts_rows(table[name])]
+    )
+
+
+def _spells_weeks(cells: pd.Series) -> bool:
+    return vocabulary.says_week(str(cells.name)) and mostly(dates.year_and_week, cells)
+
+
+def _one_column(
+    table: pd.DataFrame,
+    name: str,
+    numbered: list[str],
+    dayfirst: bool | None,
+    weeks: str | None,
+    remarks: list[str],
+) -> Times:
+    cells = table[name]
+    spelt = mostly(dates.names_a_week, cells)
+    if spelt or _spells_weeks(cells) or (weeks and mostly(dates.year_and_week, cells)):
+        iso = spelt and mostly(lambda cell: "W" in cell, cells)
+        when = _week_starts(cells, _map(cells, dates.year_and_week), weeks, iso, remarks)
+        return Times(cells, when, [name], weekly=True)
+    if name not in numbered:
+        return Times(cells, dates.calendar(cells, dayfirst), [name])
+
+    unit = _unit(cells, weeks)
+    when = dates.numbered(cells, unit or "day")
+    if when.name == "date":
+        return Times(cells, when, [name])
+    if when.dropna().between(190_001, 209_953).all():
+        raise ValueError(
+            f"{when.max():.0f} in column {name!r:.60} is not a day number; pass weeks='iso' or "
+            "'mmwr' if it is a year and a week, or write it as in 2024-01 or 2024-01-31"
+        )
+    if year := _year_column(table, name, numbered):
+        years = dates.numbered(table[year], "year")
+        years += np.where(years > 99, 0, np.where(years >= 50, 1900, 2000))
+        # Numbers that run on through the years, as weeks of an outbreak do, need no year.
+        if unit == "week" and when.max() <= 53:
+            pairs = pd.Series(list(zip(years, when, strict=True)), cells.index)
+            pairs = pairs.where(years.notna() & when.notna(), None)
+            return Times(
+                cells, _week_starts(cells, pairs, weeks, False, remarks), [name, year], True
+            )
+        ends = when.groupby(years.to_numpy()).agg(["min", "max"]).to_numpy()
+        if (ends[1:, 0] < ends[:-1, 1]).any():
+            if unit != "fortnight" or when.max() > 26:
+                raise ValueError(
+                    f"the numbers in column {name!r:.60} start again each year; pass weeks='iso' "
+                    "or 'mmwr' if they are weeks of the year, or name the year in where= or by="
+                )
+            return Times(cells, (when + 26 * (years - years.min())).rename(unit), [name, year])
+    jumps = np.abs(np.diff(when.dropna().unique()))
+    if np.isin(jumps, {"week": (51, 52), "fortnight": (25,), "month": (11,)}.get(unit, ())).any():
+        raise ValueError(f"the {unit} numbers run over a new year; add a column called year")
+    if not unit and len(name) > 1 and not name.startswith("column "):
+        remarks.append(
+            f"the numbers in column {name!r:.60} are taken as days; pass weeks='iso' if they are "
+            "weeks"
+        )
+    return Times(cells, when, [name])
+
+
+def _unit(cells: pd.Series, weeks: str | None) -> str:
+    """What the numbers count, by their labels ("W3") or their heading; "" if neither tells."""
+    name = str(cells.name)
+    labels = (found[1] for cell in cells.iloc[:20] if (found := dates.LABELLED.fullmatch(cell)))
+    label = next(labels, "").lower()
+    if vocabulary.says_fortnight(f"{name} {label}"):
+        return "fortnight"
+    if weeks or vocabulary.says_week(label) or label == "w" or vocabulary.says_week(name):
+        return "week"
+    if label or vocabulary.says_time(name):
+        return "day"
+    return "month" if vocabulary.is_month(name) else "year" if vocabulary.is_year(name) else ""
+
+
+def _year_column(table: pd.DataFrame, time: str, numbered: list[str]) -> str | None:
+    """Of several, the one whose heading is most like that of the weeks: MMWR_YEAR, MMWR_WEEK."""
+    words = set(vocabulary.plain(time).split())
+    years = {
+        name: (len(words & set(vocabulary.plain(name).split())), vocabulary.is_year(name))
+        for name in numbered
+        if name != time and vocabulary.says_year(name) and "birth" not in vocabulary.plain(name)
+        if vocabulary.is_year(name) or mostly(lambda cell: "1500" < cell < "2200", table[name])
+    }
+    best = [name for name in years if years[name] == max(years.values())]
+    if len(best) > 1 and not table[best[0]].equals(table[best[1]]):
+        raise ValueError(f"the columns {quoted(best)} all hold years; call the right one year")
+    return best[0] if best else None
+
+
+def _week_starts(
+    cells: pd.Series, pairs: pd.Series, system: str | None, iso: bool, remarks: list[str]
+) -> pd.Series:
+    """The first day of each (year, week): a Monday for ISO weeks, and a Sunday for MMWR weeks."""
+    heading, weeks = str(cells.name), sorted(pairs.dropna().unique())
+    starts: dict[str, dict[Any, Any]] = {
+        name: {pair: _first_day(*pair, name) for pair in weeks} for name in _SYSTEMS
+    }
+    stated = system or ("mmwr" if vocabulary.says_mmwr(heading) else None)
+    allowed = [stated] if stated else ["iso"] if vocabulary.says_iso(heading) else list(_SYSTEMS)
+    valid = [name for name in allowed if all(starts[name].values())]
+    if not valid:
+        bad = [pair for pair in weeks if not starts[allowed[0]][pair]]
+        year, week = pair = min(bad, key=lambda pair: any(s[pair] for s in starts.values()))
+        other = [name for name in _SYSTEMS if all(starts[name].values())]
+        raise ValueError(
+            f"line {pairs.index[pairs.tolist().index(pair)]}: {year:.0f} has no "
+            f"{allowed[0].upper()} week {week:.0f}; correct it"
+            + (f", or pass weeks={other[0]!r}" if other else "")
+        )
+    system = valid[0]
+    if len(valid) > 1 and not iso and weeks:
+        skips = {name: _skips(starts[name].values()) for name in valid}
+        far = any(abs(starts["iso"][pair] - starts["mmwr"][pair]).days > 1 for pair in weeks)
+        if skips["mmwr"] < skips["iso"]:
+            system = "mmwr"
+            remarks.append(
+                "the weeks are taken as MMWR weeks, which start on Sunday, because only then do "
+                "they run on over the new year; pass weeks='mmwr' or weeks='iso' to settle it"
+            )
+        elif skips["mmwr"] == skips["iso"] and (far or vocabulary.says_epidemiological(heading)):
+            remarks.append(
+                "the weeks are taken as ISO weeks, which start on Monday; pass weeks='iso' to "
+                "settle it, or weeks='mmwr' for the American calendar, which starts on Sunday"
+            )
+    spelt = {pair: str(day) for pair, day in starts[system].items()}
+    return dates.calendar(_map(pairs, lambda pair: spelt.get(pair, "")), None)
+
+
+def _first_day(year: float, week: float, system: str) -> datetime.date | None:
+    with suppress(ValueError, OverflowError):
+        return Week(int(year), int(week), _SYSTEMS[system]).startdate()
+    return None
+
+
+def _skips(days: Iterable[datetime.date]) -> int:
+    """How many steps differ from the shortest."""
+    steps = np.diff([day.toordinal() for day in days])
+    return int(np.sum(steps > steps.min())) if len(steps) > 1 else int(np.sum(steps > 7))
+
+
+def _map(cells: pd.Series, function: Callable[[Any], Any]) -> pd.Series:
+    """As `cells.map`, with one call for each distinct cell."""
+    codes, distinct = pd.factorize(cells.to_numpy(), use_na_sentinel=False)
+    return pd.Series(np.fromiter(map(function, distinct), object)[codes], cells.index, object)
+
+
+def undated(
+    table: pd.DataFrame, time: Times, kept: np.ndarray, counted: str | None
+) -> Iterator[str]:
+    """Footnotes and totals go quietly. Cases without a date never do."""
+    dated, headings, lost = time.when.notna().to_numpy(), list(table), {}
+    first, last = np.flatnonzero(dated)[[0, -1]]
+    above = table.iloc[np.flatnonzero(dated)[:SAMPLE]].to_numpy().T
+    noted = [any(map(_NOTE.search, cells)) or any(map(_totals, cells)) for cells in above]
+    wordy = [any(len(cell.split()) > 1 for cell in cells) for cells in above]
+    rest = np.flatnonzero(kept & ~dated)
+    texts, lines = time.cells.iloc[rest].tolist(), table.index[rest].tolist()
+    for i, line, text, row in zip(rest, lines, texts, table.iloc[rest].to_numpy(), strict=True):
+        row = row.tolist()
+        opening = next(filter(None, row), "")
+        j = row.index(opening)
+        units = i < first and any(cell.startswith(("(", "[")) for cell in row)
+        # What looks like a note or a total is neither, in a column whose labels look like that.
+        timed = headings[j] in time.columns or not time.columns
+        total = _totals(text) or (_totals(opening) and (timed or not noted[j]))
+        footnote = i > last and not numbers.is_missing(opening)
+        if footnote and _NOTE.search(opening):
+            footnote = timed or not noted[j]
+        elif footnote:
+            alone = row.count("") == len(row) - 1
+            footnote = len(opening.split()) > 3 and (
+                (timed and (alone or counted or re.search(r"\d", text))) or (alone and not wordy[j])
+            )
+        if units or footnote or total or row == headings:
+            continue
+        holds_cases = counted is None or numbers.is_count(row[headings.index(counted)])
+        if re.search(r"\d", text) and (holds_cases or not any(map(str.isalpha, text))):
+            raise ValueError(f"line {line}: {text!r:.60} is not a date or a day; correct it")
+        if holds_cases:
+            lost[line] = None
+    if lost:
+        yield f"rows without a date are left out: line {some(list(lost))}"
+
+
+def _totals(cell: str) -> bool:
+    # Most cells are identifiers, which the first test turns away quickly.
+    return bool(re.search("(?i)tot|sum|gesamt|overall", cell)) and vocabulary.is_total(cell)
