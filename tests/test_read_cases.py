@@ -92,6 +92,11 @@ FORMS = {
     "exponents": csv(counts=[f"{n:e}" for n in COUNTS]),
     "cumulative": csv(counts=TOTALS, header="date,CumulativeCases"),
     "totals, newest first": csv(ISO[::-1], TOTALS[::-1], "date,total_cases"),
+    "on its side": "date," + ",".join(ISO) + "\ncases," + ",".join(map(str, COUNTS)),
+    "row names": csv(
+        [f'"{i + 3}" {d}' for i, d in enumerate(ISO)], header='"date","n"', separator=" "
+    ),
+    "an unnamed last column": csv(counts=[f"{n},checked" for n in COUNTS]),
     "serial dates": csv(range(45361, 45367)),
     "year, month and day": csv(DAYS.strftime("%Y,%m,%d"), header="year,month,day,cases"),
     "workbook": workbook(
@@ -260,7 +265,6 @@ def test_faults_are_reported_and_left_as_they_are(read, content, message, counts
     ("content", "options", "message"),
     [
         ("", {}, "empty"),
-        ("date," + ",".join(ISO) + "\ncases,3,8,2,1,0,1", {}, "along a row"),
         (csv(range(2000, 2006), header="year,cases"), {}, "dates or day numbers"),
         ("date,cases\n", {}, "no dates or numbers"),
         (csv().replace("840", "about 840"), {}, "line 6: 'about 840'"),
@@ -282,7 +286,8 @@ def test_faults_are_reported_and_left_as_they_are(read, content, message, counts
         (workbook(Data=ROWS), {"sheet": 1}, r"one of \['Data'\]"),
         (workbook(Data=ROWS)[:900], {}, "not a readable .xlsx"),
         (b"\xd0\xcf\x11\xe0" + bytes(99), {}, "save it as .xlsx"),
-        (b"\x1f\x8b\x08\x00\x00" + bytes(range(256)), {}, "neither text"),
+        (b"\x1f\x8b\x08\x00\x00" + bytes(range(256)), {}, "not a readable .* gzip"),
+        (b"\x80\x04\x95" + bytes(range(256)), {}, "neither text"),
     ],
     ids=lambda value: value[-20:] if isinstance(value, str) else "",
 )

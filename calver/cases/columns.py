@@ -10,12 +10,17 @@ from calver.cases.table import SAMPLE
 from calver.cases.vocabulary import quoted
 
 
-def counts(table: pd.DataFrame, when: pd.Series, remarks: list[str]) -> str | None:
-    """The heading of the counts, or None for a line list. `table` lacks the columns of times."""
+def counts(
+    table: pd.DataFrame, when: pd.Series, labels: list[str], remarks: list[str]
+) -> str | None:
+    """The heading of the counts, or None for a line list. `labels` cannot be counts."""
     spread = table.iloc[:: len(table) // SAMPLE + 1]
     sample = pd.concat([table.iloc[:SAMPLE], spread]) if len(table) > SAMPLE else table
+    labels = [name for name in labels if not vocabulary.says_count(name)]
     identifiers = [n for n in table if vocabulary.says_identifier(n) and _identifies(table[n])]
-    numeric = [name for name in table if name not in identifiers and _numeric(sample[name])]
+    numeric = [
+        name for name in table if name not in identifiers + labels and _numeric(sample[name])
+    ]
     described = [n for n in numeric if vocabulary.says_attribute(n) or vocabulary.says_time(n)]
     found = [name for name in numeric if name not in described]
     named = [name for name in found if vocabulary.says_count(name)]
@@ -42,8 +47,10 @@ def counts(table: pd.DataFrame, when: pd.Series, remarks: list[str]) -> str | No
                     "or column=False if they are not"
                 )
             return None
-    elif len(found) == 1 and (named or (not identifiers and when.duplicated().mean() < 0.2)):
-        return found[0]
+    elif len(found) == 1:
+        stated = named or vocabulary.says_cumulative(found[0])
+        if stated or (not identifiers and when.duplicated().mean() < 0.2):
+            return found[0]
 
     ranks = {name: _plausibility(table[name], when) for name in found or unclear}
     ranked = sorted(ranks, key=ranks.__getitem__, reverse=True)

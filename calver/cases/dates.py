@@ -66,14 +66,15 @@ def is_day_number(cell: str) -> bool:
 
 
 def is_time(cell: str) -> bool:
-    """Whether a cell is a time on its own evidence, as a bare 12 is not."""
-    return is_date(cell) or bool(LABELLED.fullmatch(cell) or _COMPACT.fullmatch(cell))
+    """Whether a cell is a time on its own evidence, as 12 is not, nor D12 or T12."""
+    labelled = (found := LABELLED.fullmatch(cell)) and found[1].lower() not in ("d", "t")
+    return is_date(cell) or bool(labelled or _COMPACT.fullmatch(cell))
 
 
 def calendar(cells: pd.Series, dayfirst: bool | None) -> pd.Series:
     """The date in each cell, or NaT if it is not spelt like one."""
     codes, spellings = pd.factorize(cells.to_numpy())
-    recodes, days = pd.factorize(np.array([_TIME.sub("", cell) for cell in spellings], object))
+    recodes, days = pd.factorize(np.fromiter((_TIME.sub("", cell) for cell in spellings), object))
     parts = {cell: found for cell in days if (found := _parts(cell))}
     orders = ("dmy", "mdy") if dayfirst is None else ("dmy",) if dayfirst else ("mdy",)
     readings: dict[str, dict[str, Any]] = {

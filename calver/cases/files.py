@@ -39,7 +39,8 @@ def read_grid(path: Path, sheet: str | int | None, headings: Sequence[str]) -> G
     if path.is_dir():
         raise ValueError("this is a folder; give the file that holds the counts")
     with path.open("rb") as file:
-        content = file.read(MAX_BYTES + 1) if path.stat().st_size <= MAX_BYTES else None
+        size = path.stat().st_size  # 0 for a pipe
+        content = file.read(size or MAX_BYTES + 1) if size <= MAX_BYTES else None
     if content is None or len(content) > MAX_BYTES:
         raise too_large(f"{MAX_BYTES // 10**6} MB")
     try:

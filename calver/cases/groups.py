@@ -19,8 +19,7 @@ _MOST = 300  # groups, and spans of time, that take part in the trial
 def pick(table: pd.DataFrame, where: Mapping[str, list[Any]]) -> np.ndarray:
     """Which rows have one of the wanted labels in each of the columns."""
     kept = np.ones(len(table), bool)
-    for heading, wanted in where.items():
-        name = vocabulary.match(heading, list(table), "column", "give where=")
+    for name, wanted in where.items():
         labels = list(table[name].unique())
         kept &= (
             table[name].isin([c for w in wanted for c in _spellings(w, labels, name)]).to_numpy()
@@ -104,6 +103,8 @@ def fill_a_grid(table: pd.DataFrame, when: pd.Series) -> bool:
     """Whether nearly every group has just one row on every date, which cases never manage."""
     if when.nunique() < 2 or when.value_counts().max() > 2 * len(when) / when.nunique():
         return False
+    if when.is_unique:
+        return len(when) > 3 and when.sort_values().diff().nunique() == 1
     if len(table) > 50_000:  # a few dates show it as well as all
         early = when.isin(when.drop_duplicates().iloc[:10]).to_numpy()
         table, when = table[early], when[early]
@@ -225,7 +226,7 @@ def _sums_of_others(
         follows = np.abs(gap.cumsum()).sum() < 0.2 * total.cumsum().sum()
         if j == 0 and n > 1 and size > 100 and follows and abs(gap.sum()) < 0.1 * size:
             steady = (gap >= 0).all() and len(gap) > 5
-            yield int(order[j]), steady or (n > 2 and size > 1000 and abs(gap.sum()) < 0.03 * size)
+            yield int(order[j]), steady or (n > 2 and size > 1000 and abs(gap.sum()) < 0.01 * size)
 
 
 def labels_wanted(where: Any) -> dict[str, list[Any]]:

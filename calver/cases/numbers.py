@@ -2,9 +2,11 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import lru_cache
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 # By decimal mark. Groups of two are India's: 1,23,456.
@@ -43,13 +45,13 @@ def value(cell: str, decimal: str) -> float:
 def read(table: pd.DataFrame, name: str, decimal: str | None, separator: str) -> pd.Series:
     """A column as floats, with NaN where a value is marked as missing."""
     cells = table[name]
-    decimal = decimal or _decimal_mark(table, name, separator)
-    values = cells.map({cell: value(cell, decimal) for cell in cells.unique()}).astype(float)
+    mark = decimal or _decimal_mark(table, name, separator)
+    values = pd.Series(each(lambda cell: value(cell, mark), cells), cells.index, float, name)
     for line, cell in cells[~(values.abs() < 1e15).to_numpy()].drop_duplicates().items():
         if not is_missing(cell):
             raise ValueError(
                 f"line {line}: {cell!r:.60} in column {name!r:.60} is not a count (with "
-                f"{decimal!r} as the decimal mark); correct it, or leave the cell empty if the "
+                f"{mark!r} as the decimal mark); correct it, or leave the cell empty if the "
                 "count is unknown"
             )
     return values
@@ -88,3 +90,9 @@ def _marks_implied(cells: Iterable[str]) -> list[str]:
     """For each cell that only one decimal mark can explain, that mark."""
     fits = ([mark for mark in ".," if _SPELLING[mark].fullmatch(cell)] for cell in cells)
     return [marks[0] for marks in fits if len(marks) == 1]
+
+
+def each(function: Callable[[Any], Any], cells: pd.Series | np.ndarray) -> np.ndarray:
+    """The function of every cell, with one call for each distinct one."""
+    codes, distinct = pd.factorize(np.asarray(cells), use_na_sentinel=False)
+    return np.fromiter(map(function, distinct), object)[codes]

@@ -69,9 +69,13 @@ def read_cases(
         if counted and column not in (None, counted):
             raise ValueError("the dates run along a row; pick rows with where=, not column=")
         date = table.columns[0] if counted else date
-        time = times.read(table, date, dayfirst, weeks, [*split, *wanted], remarks)
-        counted = counted or _counted(table, column, time, remarks)
         split = [vocabulary.match(name, list(table), "column", "pass by=") for name in split]
+        wanted = {
+            vocabulary.match(name, list(table), "column", "give where="): labels
+            for name, labels in wanted.items()
+        }
+        time = times.read(table, date, dayfirst, weeks, [*split, *wanted], remarks)
+        counted = counted or _counted(table, column, time, [*split, *wanted], remarks)
         if len(set(split)) < len(split) or set(split) & {counted, *time.columns[:1]}:
             raise ValueError("by= must name columns of labels, once each; not the times or counts")
 
@@ -86,7 +90,7 @@ def read_cases(
             counts = numbers.read(table, counted, decimal, grid.separator)
             others = table.drop(columns=[n for n in (counted, *time.columns) if n not in split])
             cases, running = series.new_cases(
-                others, when, counts, cumulative, split, bool(periods), bool(wanted), remarks
+                others, when, counts, cumulative, split, periods, bool(wanted), remarks
             )
         if periods:
             since_last = running or periods == "since_last"
@@ -104,11 +108,17 @@ def _whole(when: pd.Series) -> pd.Series:
 
 
 def _counted(
-    table: pd.DataFrame, column: str | bool | None, time: times.Times, remarks: list[str]
+    table: pd.DataFrame,
+    column: str | bool | None,
+    time: times.Times,
+    labels: list[str],
+    remarks: list[str],
 ) -> str | None:
     if column is None:
         dated = time.when.notna().to_numpy()
-        return columns.counts(table.drop(columns=time.columns)[dated], time.when[dated], remarks)
+        return columns.counts(
+            table.drop(columns=time.columns)[dated], time.when[dated], labels, remarks
+        )
     if column is False:
         return None
     if (name := vocabulary.match(column, list(table), "column", "pass column=")) in time.columns:

@@ -37,11 +37,11 @@ def new_cases(
     counts: pd.Series,
     cumulative: bool | None,
     by: list[str],
-    add: bool,
+    by_period: bool | str,
     picked: bool,
     remarks: list[str],
 ) -> tuple[pd.DataFrame, bool]:
-    """New cases, and whether the file has running totals. `add` asks for one row a date."""
+    """New cases, and whether the file has running totals. `picked` rows are not all."""
     name, unit = str(counts.name), str(when.name)
     if counts.isna().all():
         raise ValueError(f"column {name!r:.60} holds no counts; pass column= another")
@@ -54,14 +54,15 @@ def new_cases(
 
     if cumulative is None:
         cumulative = _is_cumulative(name, rows, picked, remarks)
-    _note_gaps(rows, unit, cumulative, remarks)
+    spanned = bool(by_period) and (cumulative or by_period == "since_last")
+    _note_gaps(rows, unit, cumulative, spanned, remarks)
     rows = _differences(rows, remarks) if cumulative else rows
     known = rows.dropna()
     groups.refuse_sums(labels, by, known, remarks)
     _note_odd_counts(known, cumulative, remarks)
 
     repeated = some(known["when"][known.duplicated(["series", "when"])].drop_duplicates().tolist())
-    add, parts = add or bool(by), keys[len(by) :]
+    add, parts = bool(by_period or by), keys[len(by) :]
     fate = "their known counts are added up" if add else "are kept as separate rows"
     advice = (
         "" if add else ". If they are parts of a day's count, add them with .groupby(level=0).sum()"
@@ -149,16 +150,20 @@ def _differences(rows: pd.DataFrame, remarks: list[str]) -> pd.DataFrame:
     return rows.assign(cases=new.fillna(rows["cases"]))
 
 
-def _note_gaps(rows: pd.DataFrame, unit: str, cumulative: bool, remarks: list[str]) -> None:
+def _note_gaps(
+    rows: pd.DataFrame, unit: str, cumulative: bool, spanned: bool, remarks: list[str]
+) -> None:
     if len(missing := rows["when"][rows["cases"].isna()].drop_duplicates()):
         remarks.append(f"counts are missing, which leaves gaps at {some(missing.tolist())}")
     days = pd.Index(rows["when"].unique(), name=unit)
-    place, step = periods.rhythm(days)
+    # Periods that span the gaps leave only those where one series lacks a date that others have.
+    place, step = (np.arange(len(days)), 1) if spanned else periods.rhythm(days)
     steps = pd.Series(place[days.get_indexer(rows["when"])], rows.index).groupby(rows["series"])
     if len(before := rows["when"][steps.diff(-1) < -step].drop_duplicates()):
         advice = (
-            "the next count holds their cases, and periods=True gives the days that each covers"
-            if cumulative
+            "the next count holds their cases"
+            + ", and periods=True gives the days that each covers" * (not spanned)
+            if cumulative or spanned
             else "if they mean no cases, fill them with .reindex(..., fill_value=0); if the next "
             "count holds their cases, pass periods='since_last'"
         )

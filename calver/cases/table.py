@@ -2,9 +2,10 @@
 
 import re
 import unicodedata
+from array import array
 from collections import Counter
 from collections.abc import Iterable
-from itertools import chain, takewhile
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -51,27 +52,26 @@ def clean(cell: str) -> str:
 
 
 def as_grid(rows: Iterable[tuple[int, list[str]]], separator: str = "") -> Grid:
-    """Rows are stored a block at a time, so that equal cells are cleaned once and share memory."""
-    blocks, block, lines, written, width, seen = [], [], [], {}, 1, 0
+    """Cells are stored a block at a time, so that equal ones are cleaned once and share memory."""
+    blocks, block, written = [], [], {}
+    lines, lengths, width, seen = array("q"), array("q"), 1, 0
     for line, cells in rows:
         seen += len(cells)
         if len(lines) < SAMPLE and any(cells):
             written[line] = len(cells)
-        if _trimmed(cells):
-            block.append(cells)
+        if length := len(_trimmed(cells)):
+            block += cells
             lines.append(line)
-            width = len(cells) if len(cells) > width else width
+            lengths.append(length)
+            width = length if length > width else width
         if seen > MAX_CELLS or len(lines) * width > MAX_CELLS:
             raise too_large(f"{MAX_CELLS:,} cells")
-        if len(block) == 5_000:
-            blocks.append(_cleaned(block, width))
+        if len(block) > 100_000:
+            blocks.append(_cleaned(block))
             block = []
-    blocks.append(_cleaned(block, width))
-    grid, end = np.empty((len(lines), width), object), len(lines)
+    grid = np.empty((len(lines), width), object)
     grid.fill("")
-    while blocks:
-        last = blocks.pop()
-        grid[end - len(last) : end, : last.shape[1]], end = last, end - len(last)
+    grid[np.arange(width) < np.array(lengths)[:, None]] = np.concatenate([*blocks, _cleaned(block)])
     filled = (grid != "").any(axis=1)
     return Grid(grid if filled.all() else grid[filled], np.array(lines)[filled], written, separator)
 
@@ -82,10 +82,8 @@ def _trimmed(cells: list[str]) -> list[str]:
     return cells
 
 
-def _cleaned(rows: list[list[str]], width: int) -> np.ndarray:
-    padded = (row if len(row) == width else row + [""] * (width - len(row)) for row in rows)
-    codes, cells = pd.factorize(np.fromiter(chain.from_iterable(padded), object))
-    return np.fromiter(map(clean, cells), object)[codes].reshape(len(rows), width)
+def _cleaned(cells: list[str]) -> np.ndarray:
+    return numbers.each(clean, np.fromiter(cells, object))
 
 
 def find_table(grid: Grid, remarks: list[str]) -> tuple[pd.DataFrame, str | None]:
@@ -94,8 +92,9 @@ def find_table(grid: Grid, remarks: list[str]) -> tuple[pd.DataFrame, str | None
     Footnotes are still in it. A line of a wide table becomes a row for each of its dates.
     """
     top = grid.top()
-    for i, (line, row) in enumerate(top.items()):
-        if span := _times_along(row, list(top.values())[i + 1 : i + 31]):
+    rows = list(top.values())
+    for i, line in enumerate(list(top)[:30]):
+        if span := _times_along(rows[i], rows[i + 1 : i + 31]):
             return _unfolded(grid, line, span)
     kinds = {
         line: {(j, k) for j, c in enumerate(row) if (k := kind(c))} for line, row in top.items()
@@ -196,8 +195,11 @@ def _times_along(row: list[str], below: list[list[str]]) -> slice | None:
         return None
     under = [other[j] for other in below for j in timed[:50] + timed[-50:] if j < len(other)]
     found = Counter("time" if dates.is_time(cell) else kind(cell) for cell in under if cell)
-    dated_rows = any(dates.is_time(cell) for other in below for cell in other[: timed[0] + 1])
-    if found["number"] <= 10 * found["time"] or (dated_rows and len(timed) < 4):
+    # Beside a column of times, a few dates are a title, and W1 and W2 are wards.
+    beside = any(dates.is_date(cell) for other in below for cell in other[:50]) or (
+        vocabulary.says_time(row[0]) and any(kind(other[0]) for other in below)
+    )
+    if found["number"] <= 10 * found["time"] or (beside and sum(map(dates.is_date, headings)) < 4):
         return None
     # A mistyped date at either end must be reported, and not pass for a heading.
     timed += [j for j in (timed[0] - 1, timed[-1] + 1) if _nearly_a_date(headings[j : j + 1])]

@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -45,15 +45,16 @@ def read(
     days = [name for name in found if vocabulary.is_day(name) and name in numbered]
     if years and months and (days or found in ([], months[:1])):
         joined = table[years[0]] + "-" + table[months[0]] + "-" + (table[days[0]] if days else "1")
-        cells = joined.where(_map(table[years[0]], numbers.is_number).astype(bool), table[years[0]])
+        cells = joined.where(
+            numbers.each(numbers.is_number, table[years[0]]).astype(bool), table[years[0]]
+        )
         times = Times(cells, dates.calendar(cells, None), [years[0], months[0], *days[:1]])
     elif len(found) == 1:
         if _unit(table[found[0]], weeks) != "week":  # years side by side may share day numbers
-            apart = {vocabulary.plain(str(label)) for label in labels}
-            numbered = [n for n in numbered if n in found or vocabulary.plain(n) not in apart]
+            numbered = [name for name in numbered if name in found or name not in labels]
         times = _one_column(table, found[0], numbered, dayfirst, weeks, remarks)
     elif found:
-        best = max(found, key=lambda name: min(table[name].nunique(), 3))
+        best = max(found, key=lambda name: _varies(table[name]))
         raise ValueError(
             f"the columns {quoted(found)} all hold times; pass date={best!r:.60} or another"
         )
@@ -79,16 +80,27 @@ def _candidates(table: pd.DataFrame, numbered: list[str]) -> list[str]:
     named = [name for name in table if vocabulary.says_time(name)]
     dated = [name for name in table if mostly(dates.is_date, table[name])]
     timed = [name for name in named if name in numbered or _spells_weeks(table[name])]
-    if dated and all(table[name].nunique() == 1 for name in dated):  # a date of export, perhaps
-        dated += [name for name in timed if name not in dated and table[name].nunique() > 1]
+    timed = [name for name in timed if not _only_says_year(name)]
+    if dated and not any(_varies(table[name]) for name in dated):  # a date of export, perhaps
+        dated += [name for name in timed if name not in dated and _varies(table[name])]
     first = [n for n in numbered[:1] if not (vocabulary.is_year(n) or vocabulary.is_month(n))]
     return (
         dated
         or [name for name in timed if vocabulary.says_date(name)]
         or timed
         or [name for name in table if vocabulary.says_date(name)]
+        or [name for name in numbered if mostly(dates.is_time, table[name])]
         or [name for name in first if len(numbered) > 1 and counts_rows(table[name])]
     )
+
+
+def _only_says_year(name: str) -> bool:
+    finer = vocabulary.says_week(name) or vocabulary.says_day(name)
+    return vocabulary.says_year(name) and not finer
+
+
+def _varies(cells: pd.Series) -> bool:
+    return bool((cells != cells.iloc[0]).any())
 
 
 def _spells_weeks(cells: pd.Series) -> bool:
@@ -107,7 +119,7 @@ def _one_column(
     spelt = mostly(dates.names_a_week, cells)
     if spelt or _spells_weeks(cells) or (weeks and mostly(dates.year_and_week, cells)):
         iso = spelt and mostly(lambda cell: "W" in cell, cells)
-        when = _week_starts(cells, _map(cells, dates.year_and_week), weeks, iso, remarks)
+        when = _week_starts(cells, numbers.each(dates.year_and_week, cells), weeks, iso, remarks)
         return Times(cells, when, [name], weekly=True)
     if name not in numbered:
         return Times(cells, dates.calendar(cells, dayfirst), [name])
@@ -126,8 +138,8 @@ def _one_column(
         years += np.where(years > 99, 0, np.where(years >= 50, 1900, 2000))
         # Numbers that run on through the years, as weeks of an outbreak do, need no year.
         if unit == "week" and when.max() <= 53:
-            pairs = pd.Series(list(zip(years, when, strict=True)), cells.index)
-            pairs = pairs.where(years.notna() & when.notna(), None)
+            pairs = np.fromiter(zip(years, when, strict=True), object)
+            pairs[np.isnan(years.to_numpy() + when.to_numpy())] = None
             return Times(
                 cells, _week_starts(cells, pairs, weeks, False, remarks), [name, year], True
             )
@@ -180,12 +192,12 @@ def _year_column(table: pd.DataFrame, time: str, numbered: list[str]) -> str | N
 
 
 def _week_starts(
-    cells: pd.Series, pairs: pd.Series, system: str | None, iso: bool, remarks: list[str]
+    cells: pd.Series, pairs: np.ndarray, system: str | None, iso: bool, remarks: list[str]
 ) -> pd.Series:
     """The first day of each (year, week): a Monday for ISO weeks, and a Sunday for MMWR weeks."""
-    heading, weeks = str(cells.name), sorted(pairs.dropna().unique())
+    heading, weeks = str(cells.name), sorted(set(pairs) - {None})
     starts: dict[str, dict[Any, Any]] = {
-        name: {pair: _first_day(*pair, name) for pair in weeks} for name in _SYSTEMS
+        name: {pair: _first_day(pair, name) for pair in weeks} for name in _SYSTEMS
     }
     stated = system or ("mmwr" if vocabulary.says_mmwr(heading) else None)
     allowed = [stated] if stated else ["iso"] if vocabulary.says_iso(heading) else list(_SYSTEMS)
@@ -195,7 +207,7 @@ def _week_starts(
         year, week = pair = min(bad, key=lambda pair: any(s[pair] for s in starts.values()))
         other = [name for name in _SYSTEMS if all(starts[name].values())]
         raise ValueError(
-            f"line {pairs.index[pairs.tolist().index(pair)]}: {year:.0f} has no "
+            f"line {cells.index[pairs.tolist().index(pair)]}: {year:.0f} has no "
             f"{allowed[0].upper()} week {week:.0f}; correct it"
             + (f", or pass weeks={other[0]!r}" if other else "")
         )
@@ -215,12 +227,12 @@ def _week_starts(
                 "settle it, or weeks='mmwr' for the American calendar, which starts on Sunday"
             )
     spelt = {pair: str(day) for pair, day in starts[system].items()}
-    return dates.calendar(_map(pairs, lambda pair: spelt.get(pair, "")), None)
+    return dates.calendar(pd.Series([spelt.get(p, "") for p in pairs], cells.index, object), None)
 
 
-def _first_day(year: float, week: float, system: str) -> datetime.date | None:
+def _first_day(pair: tuple[float, float], system: str) -> datetime.date | None:
     with suppress(ValueError, OverflowError):
-        return Week(int(year), int(week), _SYSTEMS[system]).startdate()
+        return Week(int(pair[0]), int(pair[1]), _SYSTEMS[system]).startdate()
     return None
 
 
@@ -230,50 +242,44 @@ def _skips(days: Iterable[datetime.date]) -> int:
     return int(np.sum(steps > steps.min())) if len(steps) > 1 else int(np.sum(steps > 7))
 
 
-def _map(cells: pd.Series, function: Callable[[Any], Any]) -> pd.Series:
-    """As `cells.map`, with one call for each distinct cell."""
-    codes, distinct = pd.factorize(cells.to_numpy(), use_na_sentinel=False)
-    return pd.Series(np.fromiter(map(function, distinct), object)[codes], cells.index, object)
-
-
 def undated(
     table: pd.DataFrame, time: Times, kept: np.ndarray, counted: str | None
 ) -> Iterator[str]:
     """Footnotes and totals go quietly. Cases without a date never do."""
-    dated, headings, lost = time.when.notna().to_numpy(), list(table), {}
+    dated, headings, lost = time.when.notna().to_numpy(), list(table), set()
     first, last = np.flatnonzero(dated)[[0, -1]]
     above = table.iloc[np.flatnonzero(dated)[:SAMPLE]].to_numpy().T
-    noted = [any(map(_NOTE.search, cells)) or any(map(_totals, cells)) for cells in above]
-    wordy = [any(len(cell.split()) > 1 for cell in cells) for cells in above]
+    # What looks like a note is none, in a column whose labels look the same.
+    looks = [
+        set() if name in time.columns else set().union(*map(_looks, set(cells)))
+        for name, cells in zip(headings, above, strict=True)
+    ]
     rest = np.flatnonzero(kept & ~dated)
     texts, lines = time.cells.iloc[rest].tolist(), table.index[rest].tolist()
-    for i, line, text, row in zip(rest, lines, texts, table.iloc[rest].to_numpy(), strict=True):
-        row = row.tolist()
+    for i, line, text, cells in zip(rest, lines, texts, table.iloc[rest].to_numpy(), strict=True):
+        row = cells.tolist()
         opening = next(filter(None, row), "")
-        j = row.index(opening)
-        units = i < first and any(cell.startswith(("(", "[")) for cell in row)
-        # What looks like a note or a total is neither, in a column whose labels look like that.
-        timed = headings[j] in time.columns or not time.columns
-        total = _totals(text) or (_totals(opening) and (timed or not noted[j]))
-        footnote = i > last and not numbers.is_missing(opening)
-        if footnote and _NOTE.search(opening):
-            footnote = timed or not noted[j]
-        elif footnote:
-            alone = row.count("") == len(row) - 1
-            footnote = len(opening.split()) > 3 and (
-                (timed and (alone or counted or re.search(r"\d", text))) or (alone and not wordy[j])
-            )
-        if units or footnote or total or row == headings:
-            continue
+        look = _looks(opening) - looks[row.index(opening)]
         holds_cases = counted is None or numbers.is_count(row[headings.index(counted)])
-        if re.search(r"\d", text) and (holds_cases or not any(map(str.isalpha, text))):
+        alone = row.count("") == len(row) - 1
+        units = i < first and any(cell.startswith(("(", "[")) for cell in row)
+        sentence = i > last and len(opening.split()) > 3
+        footnote = (i > last and "note" in look) or (
+            sentence and (not holds_cases or (alone and "words" in look))
+        )
+        if units or footnote or row == headings or "total" in look | _looks(text):
+            continue
+        misspelt = re.search(r"\d", text) and (holds_cases or not any(map(str.isalpha, text)))
+        if misspelt and not sentence:
             raise ValueError(f"line {line}: {text!r:.60} is not a date or a day; correct it")
         if holds_cases:
-            lost[line] = None
+            lost.add(line)
     if lost:
-        yield f"rows without a date are left out: line {some(list(lost))}"
+        yield f"rows without a date are left out: line {some(sorted(lost))}"
 
 
-def _totals(cell: str) -> bool:
-    # Most cells are identifiers, which the first test turns away quickly.
-    return bool(re.search("(?i)tot|sum|gesamt|overall", cell)) and vocabulary.is_total(cell)
+def _looks(cell: str) -> set[str]:
+    if cell.isdecimal() or numbers.is_missing(cell):  # most are, so this saves time
+        return set()
+    tests = {"note": _NOTE.search(cell), "words": " " in cell, "total": vocabulary.is_total(cell)}
+    return {look for look, passed in tests.items() if passed}
