@@ -134,6 +134,23 @@ def test_a_suppressed_count_in_another_group_does_not_matter(read):
     assert_same(read(table, where={"region": "North"}), regions()["North"])
 
 
+@pytest.mark.parametrize("options", [{}, {"where": {"region": "East"}}, {"by": "region"}])
+def test_a_label_in_another_case_does_not_start_a_new_running_total(read, options):
+    table = long(regions().cumsum(), "cumulative")
+    table.loc[20, "region"] = "EAST."
+    with pytest.warns(CaseFileWarning) as caught:
+        total = read(table, **options).to_numpy().sum()
+    assert "['EAST.'] are taken as ['East']" in str(caught[0].message)
+    assert total == regions()["East" if "where" in options else slice(None)].to_numpy().sum()
+
+
+def test_merged_cells_of_labels_are_reported(read):
+    table = long(regions())
+    table["region"] = table["region"].mask(table["region"].duplicated(), "")
+    with pytest.warns(CaseFileWarning, match="merged"):
+        read(table, where={"region": "North"})
+
+
 def test_labels_that_differ_by_a_sign_are_kept_apart(read):
     table = long(regions().set_axis(["<5", "5+", "5"], axis=1), label="band")
     assert_same(read(table, where={"band": "5+"}), regions()["North"])
@@ -400,6 +417,18 @@ def test_weeks_and_fortnights_never_turn_into_days(read, text, unit, index):
     assert (cases.index.name, cases.index.tolist(), cases.tolist()) == (unit, index, [4, 9, 2])
 
 
+@pytest.mark.parametrize("separator", ["\t", " "])
+def test_a_year_a_week_and_a_small_count_are_not_one_date(read, separator):
+    cases = read("year week cases\n2024 1 8\n2024 2 3\nTotal 3 11\n".replace(" ", separator))
+    assert_same(cases, pd.Series([8, 3], pd.to_datetime(["2024-01-01", "2024-01-08"])))
+
+
+def test_the_year_of_a_season_is_reported(read):
+    rows = [f"2019,{week},{week % 3}" for week in [*range(40, 53), *range(1, 40)]]
+    with pytest.warns(CaseFileWarning, match="seasons"):
+        read("\n".join(["year,week,cases", *rows]))
+
+
 def test_numbers_under_an_unknown_heading_are_days_with_a_warning(read):
     text = "tydzien,n\n9,4\n10,9\n11,2"
     with pytest.warns(CaseFileWarning, match="taken as days"):
@@ -415,6 +444,7 @@ def test_numbers_under_an_unknown_heading_are_days_with_a_warning(read):
     [
         ("year,week,n\n2016,52,4\n2016,53,9", {}, "line 3: 2016 has no ISO week 53; correct it$"),
         ("year,week,n\n2014,52,4\n2014,53,9", {"weeks": "iso"}, "or pass weeks='mmwr'"),
+        ("year,month,week,n\n2024,5,1,4\n2024,5,2,9", {}, "start again each month"),
         ("time,n\n202351,4\n202352,9\n202401,2", {}, "not a day number; pass weeks="),
         ("year,day,n\n2023,364,4\n2023,365,9\n2024,1,2", {}, "start again each year"),
         ("exported,week,n\n2024-05-01,9,4\n2024-05-01,10,2", {}, "pass date='week'"),

@@ -296,6 +296,31 @@ def test_bad_files_are_refused_with_the_cause(read, content, options, message):
         read(content, **options)
 
 
+LONG = pd.Series(range(900), pd.date_range("2020-01-01", periods=900)) % 7
+LINES = csv(LONG.index.date, LONG, "date,new cases,note").splitlines()
+
+
+@pytest.mark.parametrize(
+    "late",
+    ["{},{}", '"{}", {} ,é', "{},{}*", "\n,,\n{},{}", '{},{},"two\nlines"', "{},{},a,b", "{},{}\r"],
+)
+def test_a_long_file_is_read_like_a_short_one(read, late):
+    lines = ["A title", *LINES[:800], late.format(*LINES[800].split(",")), *LINES[801:]]
+    text = "\n".join([*lines, "Source: the lab"])
+    assert read(text).to_dict() == LONG.to_dict()
+    line = text[: text.index(LINES[-1])].count("\n") + 1
+    with pytest.raises(ValueError, match=f"line {line}: '3x'"):
+        read(text.replace(LINES[-1], LINES[-1] + "x"))
+
+
+@pytest.mark.parametrize(
+    ("fault", "message"), [(",1,336", "has 4 cells"), (',"', "cannot be split")]
+)
+def test_a_fault_far_down_a_long_file_is_found(read, fault, message):
+    with pytest.raises(ValueError, match=f"line 801 {message}"):
+        read("\n".join([*LINES[:800], LINES[800] + fault, *LINES[801:]]))
+
+
 def test_files_past_the_limits_are_refused(read, tmp_path):
     with (tmp_path / "huge.csv").open("wb") as file:
         file.truncate(files.MAX_BYTES + 1)

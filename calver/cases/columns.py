@@ -93,7 +93,8 @@ def _identifies(cells: pd.Series) -> bool:
     """Numbers under a bare "case" may be counts, unless they number the rows."""
     if vocabulary.plain(str(cells.name)) == "case" and mostly(numbers.is_count, cells):
         return counts_rows(pd.to_numeric(cells, errors="coerce").sort_values())
-    return bool(cells.nunique() > 0.9 * len(cells))
+    first = cells.iloc[:100_000]
+    return bool(first.nunique() > 0.9 * len(first))
 
 
 def _follows_dates(cells: pd.Series, when: pd.Series) -> bool:

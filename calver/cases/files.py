@@ -10,14 +10,16 @@ import zipfile
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import IO
 
 import charset_normalizer
+import numpy as np
+import pandas as pd
 
-from calver.cases import workbooks
-from calver.cases.table import SAMPLE, Grid, as_grid, clean, kind, too_large
+from calver.cases import numbers, workbooks
+from calver.cases.table import MAX_CELLS, SAMPLE, Grid, as_grid, clean, kind, too_large
 from calver.cases.vocabulary import match, plain, quoted
 
 MAX_BYTES = 50_000_000
@@ -64,8 +66,12 @@ def read_grid(path: Path, sheet: str | int | None, headings: Sequence[str]) -> G
         raise ValueError("this is neither text, a workbook, zip nor gzip; save it as CSV")
     start = content[:400_000].decode(encoding, "replace")[:100_000]
     separator = max([_NO_SEPARATOR, *"\t;,| "], key=lambda mark: _values_found(start, mark))
-    lines = io.TextIOWrapper(io.BytesIO(content), encoding, "replace")
-    return as_grid(_split(lines, separator), separator)
+    rows = _split(io.TextIOWrapper(io.BytesIO(content), encoding, "replace"), separator)
+    first = list(islice(rows, 2 * SAMPLE))
+    written = {line: len(cells) for line, cells in first if any(cells)}
+    if len(written) > SAMPLE and (grid := _plain_grid(content, encoding, separator, written)):
+        return grid
+    return as_grid(chain(first, rows), separator)
 
 
 def _unpacked(content: bytes, sheet: str | int | None) -> tuple[bytes, str | int | None]:
@@ -103,6 +109,8 @@ def _open(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> IO[bytes]:
     """A member that is read to its real end, whatever size the archive claims for it."""
     if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
         raise ValueError("the archive is packed in an unusual way; unpack it first")
+    if member.header_offset < 0:
+        raise zipfile.BadZipFile("its directory is damaged")
     member = copy.copy(member)
     member.file_size = 2**62
     return archive.open(member)
@@ -141,6 +149,37 @@ def _encoding(content: bytes, headings: Sequence[str]) -> str:
     )
 
 
+def _plain_grid(
+    content: bytes, encoding: str, separator: str, written: dict[int, int]
+) -> Grid | None:
+    """Several times faster, by pandas, if each line is one row and no wider than the top ones."""
+    height, width = content.count(b"\n") + (not content.endswith(b"\n")), max(written.values())
+    if separator == " " or height * width > MAX_CELLS:
+        return None
+    try:
+        cells = pd.read_csv(
+            io.TextIOWrapper(io.BytesIO(content), encoding, "replace"),
+            sep=separator,
+            names=range(width),
+            nrows=height + 1,
+            dtype=object,
+            na_filter=False,
+            skip_blank_lines=False,
+            skipinitialspace=True,
+            low_memory=False,  # or a long row that opens a chunk is cut short without an error
+        ).to_numpy(copy=True)
+    except pd.errors.ParserError:
+        return None
+    if len(cells) != height:
+        return None
+    for column in cells.T:  # one look at a whole column is quicker than a call for each cell
+        joined = "|".join(["", *column.tolist(), ""])
+        untidy = any(mark in joined for mark in ("*", "  ", "| ", " |"))
+        if untidy or not (joined.isascii() and joined.isprintable()):
+            column[:] = numbers.each(clean, column)
+    return Grid(cells, np.arange(1, height + 1), written, separator).without_blanks()
+
+
 def _split(lines: IO[str], separator: str) -> Iterator[tuple[int, list[str]]]:
     lines_in = (line.strip() + "\n" for line in lines) if separator == " " else lines
     reader, line = csv.reader(lines_in, delimiter=separator, skipinitialspace=True), 1
@@ -164,10 +203,10 @@ def _swallows_rows(cells: list[str], separator: str) -> bool:
 
 def _values_found(text: str, separator: str) -> int:
     """The right separator leaves the most whole dates and numbers. A date is worth its 3 parts."""
-    lines = io.StringIO(text, newline=None)
-    cells = (
-        cell
-        for line in islice(lines, SAMPLE)
-        for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-    )
-    return sum({"date": 3, "number": 1, None: 0}[kind(clean(cell))] for cell in cells)
+    lines = list(islice(io.StringIO(text, newline=None), SAMPLE))
+    rows = (next(csv.reader([line], delimiter=separator, skipinitialspace=True)) for line in lines)
+    cells = [clean(cell) for row in rows for cell in row]
+    if lines and separator not in lines[0] and len(lines[0].split()) > 2:
+        # Under three headings, "2014 5 8" is a year, a week and a count.
+        cells = [cell for cell in cells if not re.fullmatch(r"\d+ \d+ \d+", cell)]
+    return sum({"date": 3, "number": 1, None: 0}[kind(cell)] for cell in cells)

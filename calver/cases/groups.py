@@ -16,6 +16,28 @@ _LARGEST = 20  # groups that are tried as totals of the others
 _MOST = 300  # groups, and spans of time, that take part in the trial
 
 
+def respelt(table: pd.DataFrame, names: list[str], remarks: list[str]) -> pd.DataFrame:
+    """Labels that differ only by case or a full stop get their commonest spelling."""
+    for name in names:
+        named = table[name][(table[name] != "").to_numpy()]
+        if (
+            table[name].iloc[0]
+            and named.index.nunique() == named.nunique() < table.index.nunique() / 2
+        ):
+            remarks.append(
+                f"column {name!r:.60} has each label once and is blank elsewhere; if its cells "
+                "are merged, write the label on every row"
+            )
+        usual: dict[str, str] = {}
+        labels = table[name].value_counts().index
+        spelt = {label: usual.setdefault(label.casefold().rstrip("."), label) for label in labels}
+        if odd := [label for label in labels if spelt[label] != label]:
+            meant = quoted(spelt[label] for label in odd)
+            remarks.append(f"in column {name!r:.60}, {quoted(odd)} are taken as {meant}")
+            table = table.assign(**{name: table[name].astype(object).map(spelt)})
+    return table
+
+
 def pick(table: pd.DataFrame, where: Mapping[str, list[Any]]) -> np.ndarray:
     """Which rows have one of the wanted labels in each of the columns."""
     kept = np.ones(len(table), bool)

@@ -126,6 +126,8 @@ def _covered(
         firsts = days.to_period("M").to_timestamp() if days.day.nunique() > 1 else days
         if days.day[0] == 1 or days.day.nunique() > 1:
             first, after = firsts, firsts + pd.DateOffset(months=1)
+            if since_last and days.day[0] == 1:
+                remarks.append("each count is taken to run to the end of its month")
         else:
             after = days + pd.Timedelta(days=1)
             first = days - pd.DateOffset(months=1) + pd.Timedelta(days=1)

@@ -79,6 +79,7 @@ def read_cases(
         if len(set(split)) < len(split) or set(split) & {counted, *time.columns[:1]}:
             raise ValueError("by= must name columns of labels, once each; not the times or counts")
 
+        table = groups.respelt(table, [*split, *wanted], remarks)
         kept = groups.pick(table, wanted)
         remarks += times.undated(table, time, kept, counted)
         if not (kept := kept & time.when.notna().to_numpy()).any():

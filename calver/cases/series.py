@@ -46,6 +46,7 @@ def new_cases(
     if counts.isna().all():
         raise ValueError(f"column {name!r:.60} holds no counts; pass column= another")
     keys = groups.find(table, when, by)
+    table = groups.respelt(table, keys, remarks)
     number = groups.number(table[keys])
     labels = groups.describing(table, keys, number)
     groups.refuse_mixed_labels(labels, by)

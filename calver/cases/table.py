@@ -32,6 +32,13 @@ class Grid(NamedTuple):
     written: dict[int, int]  # how many cells the first lines had, empty ones included
     separator: str  # "" for a workbook
 
+    def without_blanks(self) -> "Grid":
+        filled = self.cells[:, 0] != ""
+        filled[~filled] = (self.cells[~filled] != "").any(axis=1)
+        if filled.all():
+            return self
+        return self._replace(cells=self.cells[filled], lines=self.lines[filled])
+
     def top(self) -> Rows:
         rows = zip(self.lines[:SAMPLE].tolist(), self.cells[:SAMPLE].tolist(), strict=True)
         return {line: _trimmed(row) for line, row in rows}
@@ -72,8 +79,7 @@ def as_grid(rows: Iterable[tuple[int, list[str]]], separator: str = "") -> Grid:
     grid = np.empty((len(lines), width), object)
     grid.fill("")
     grid[np.arange(width) < np.array(lengths)[:, None]] = np.concatenate([*blocks, _cleaned(block)])
-    filled = (grid != "").any(axis=1)
-    return Grid(grid if filled.all() else grid[filled], np.array(lines)[filled], written, separator)
+    return Grid(grid, np.array(lines), written, separator).without_blanks()
 
 
 def _trimmed(cells: list[str]) -> list[str]:

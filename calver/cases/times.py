@@ -4,6 +4,7 @@ import datetime
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -83,7 +84,8 @@ def _candidates(table: pd.DataFrame, numbered: list[str]) -> list[str]:
     timed = [name for name in timed if not _only_says_year(name)]
     if dated and not any(_varies(table[name]) for name in dated):  # a date of export, perhaps
         dated += [name for name in timed if name not in dated and _varies(table[name])]
-    first = [n for n in numbered[:1] if not (vocabulary.is_year(n) or vocabulary.is_month(n))]
+    others = (vocabulary.is_year, vocabulary.is_month, vocabulary.says_count)
+    first = [name for name in numbered[:1] if not any(says(name) for says in others)]
     return (
         dated
         or [name for name in timed if vocabulary.says_date(name)]
@@ -137,7 +139,8 @@ def _one_column(
         years = dates.numbered(table[year], "year")
         years += np.where(years > 99, 0, np.where(years >= 50, 1900, 2000))
         # Numbers that run on through the years, as weeks of an outbreak do, need no year.
-        if unit == "week" and when.max() <= 53:
+        if unit == "week" and when.where(years.notna()).max() <= 53:
+            _refuse_weeks_of_months(table, when, numbered)
             pairs = np.fromiter(zip(years, when, strict=True), object)
             pairs[np.isnan(years.to_numpy() + when.to_numpy())] = None
             return Times(
@@ -162,6 +165,12 @@ def _one_column(
     return Times(cells, when, [name])
 
 
+def _refuse_weeks_of_months(table: pd.DataFrame, weeks: pd.Series, numbered: list[str]) -> None:
+    for name in filter(vocabulary.is_month, numbered):
+        if weeks.max() <= 6 and (weeks < 4 * dates.numbered(table[name], "month") - 5).mean() > 0.2:
+            raise ValueError("the weeks start again each month; give weeks of the year, or dates")
+
+
 def _unit(cells: pd.Series, weeks: str | None) -> str:
     """What the numbers count, by their labels ("W3") or their heading; "" if neither tells."""
     name = str(cells.name)
@@ -169,7 +178,7 @@ def _unit(cells: pd.Series, weeks: str | None) -> str:
     label = next(labels, "").lower()
     if vocabulary.says_fortnight(f"{name} {label}"):
         return "fortnight"
-    if weeks or vocabulary.says_week(label) or label == "w" or vocabulary.says_week(name):
+    if weeks or vocabulary.says_week(label) or vocabulary.says_week(name):
         return "week"
     if label or vocabulary.says_time(name):
         return "day"
@@ -195,7 +204,13 @@ def _week_starts(
     cells: pd.Series, pairs: np.ndarray, system: str | None, iso: bool, remarks: list[str]
 ) -> pd.Series:
     """The first day of each (year, week): a Monday for ISO weeks, and a Sunday for MMWR weeks."""
-    heading, weeks = str(cells.name), sorted(set(pairs) - {None})
+    heading, listed = str(cells.name), [pair for pair in dict.fromkeys(pairs) if pair]
+    weeks = sorted(listed)
+    if any(a[0] == b[0] and abs(a[1] - b[1]) > 50 for a, b in pairwise(listed)):
+        remarks.append(
+            "week 1 stands next to the last week of the same year, and is put at that year's "
+            "start; if the years are those of seasons, correct them"
+        )
     starts: dict[str, dict[Any, Any]] = {
         name: {pair: _first_day(pair, name) for pair in weeks} for name in _SYSTEMS
     }
