@@ -247,8 +247,12 @@ def _sums_of_others(
         gap, size = total - rest.sum(axis=1), total.sum()
         follows = np.abs(gap.cumsum()).sum() < 0.2 * total.cumsum().sum()
         if j == 0 and n > 1 and size > 100 and follows and abs(gap.sum()) < 0.1 * size:
-            steady = (gap >= 0).all() and len(gap) > 5
-            yield int(order[j]), steady or (n > 2 and size > 1000 and abs(gap.sum()) < 0.01 * size)
+            steady = (gap >= 0).all() and len(gap) > 11
+            several = np.sum(rest.sum(axis=0) > 0.02 * size) > 2
+            yield (
+                int(order[j]),
+                steady or (several and size > 1000 and abs(gap.sum()) < 0.01 * size),
+            )
 
 
 def labels_wanted(where: Any) -> dict[str, list[Any]]:
