@@ -9,6 +9,7 @@ dependencies:
   - charset-normalizer>=3.3
   - cloudpickle>=3
   - distributed>=2025.1
+  - epiweeks>=2.3
   - hypothesis
   - ipython>=8.20
   - jinja2>=3.1
@@ -34,12 +35,14 @@ dependencies:
   - pygments>=2.17
   - pytest
   - pytest-xdist
+  - python-calamine>=0.6
   - ruff
   - scikit-learn>=1.5
   - scipy>=1.15
   - seaborn>=0.13
   - threadpoolctl>=3.5
   - tqdm>=4.66
+  - xlrd>=2.0.1
   - pip
   - pip:
       - --editable .

@@ -92,6 +92,11 @@ FORMS = {
     "exponents": csv(counts=[f"{n:e}" for n in COUNTS]),
     "cumulative": csv(counts=TOTALS, header="date,CumulativeCases"),
     "totals, newest first": csv(ISO[::-1], TOTALS[::-1], "date,total_cases"),
+    "on its side": "date," + ",".join(ISO) + "\ncases," + ",".join(map(str, COUNTS)),
+    "row names": csv(
+        [f'"{i + 3}" {d}' for i, d in enumerate(ISO)], header='"date","n"', separator=" "
+    ),
+    "an unnamed last column": csv(counts=[f"{n},checked" for n in COUNTS]),
     "serial dates": csv(range(45361, 45367)),
     "year, month and day": csv(DAYS.strftime("%Y,%m,%d"), header="year,month,day,cases"),
     "workbook": workbook(
@@ -260,7 +265,6 @@ def test_faults_are_reported_and_left_as_they_are(read, content, message, counts
     ("content", "options", "message"),
     [
         ("", {}, "empty"),
-        ("date," + ",".join(ISO) + "\ncases,3,8,2,1,0,1", {}, "along a row"),
         (csv(range(2000, 2006), header="year,cases"), {}, "dates or day numbers"),
         ("date,cases\n", {}, "no dates or numbers"),
         (csv().replace("840", "about 840"), {}, "line 6: 'about 840'"),
@@ -282,13 +286,39 @@ def test_faults_are_reported_and_left_as_they_are(read, content, message, counts
         (workbook(Data=ROWS), {"sheet": 1}, r"one of \['Data'\]"),
         (workbook(Data=ROWS)[:900], {}, "not a readable .xlsx"),
         (b"\xd0\xcf\x11\xe0" + bytes(99), {}, "save it as .xlsx"),
-        (b"\x1f\x8b\x08\x00\x00" + bytes(range(256)), {}, "neither text"),
+        (b"\x1f\x8b\x08\x00\x00" + bytes(range(256)), {}, "not a readable .* gzip"),
+        (b"\x80\x04\x95" + bytes(range(256)), {}, "neither text"),
     ],
     ids=lambda value: value[-20:] if isinstance(value, str) else "",
 )
 def test_bad_files_are_refused_with_the_cause(read, content, options, message):
     with pytest.raises(ValueError, match=message):
         read(content, **options)
+
+
+LONG = pd.Series(range(900), pd.date_range("2020-01-01", periods=900)) % 7
+LINES = csv(LONG.index.date, LONG, "date,new cases,note").splitlines()
+
+
+@pytest.mark.parametrize(
+    "late",
+    ["{},{}", '"{}", {} ,é', "{},{}*", "\n,,\n{},{}", '{},{},"two\nlines"', "{},{},a,b", "{},{}\r"],
+)
+def test_a_long_file_is_read_like_a_short_one(read, late):
+    lines = ["A title", *LINES[:800], late.format(*LINES[800].split(",")), *LINES[801:]]
+    text = "\n".join([*lines, "Source: the lab"])
+    assert read(text).to_dict() == LONG.to_dict()
+    line = text[: text.index(LINES[-1])].count("\n") + 1
+    with pytest.raises(ValueError, match=f"line {line}: '3x'"):
+        read(text.replace(LINES[-1], LINES[-1] + "x"))
+
+
+@pytest.mark.parametrize(
+    ("fault", "message"), [(",1,336", "has 4 cells"), (',"', "cannot be split")]
+)
+def test_a_fault_far_down_a_long_file_is_found(read, fault, message):
+    with pytest.raises(ValueError, match=f"line 801 {message}"):
+        read("\n".join([*LINES[:800], LINES[800] + fault, *LINES[801:]]))
 
 
 def test_files_past_the_limits_are_refused(read, tmp_path):
