@@ -157,3 +157,10 @@ def test_notebook_14_sets_ten_days_of_cases_against_ten_days_of_its_model():
 
     assert names["simulator"]([2, 4, 0.1], FiveADay()).tolist() == [5, 5, 50, 5]
     assert names["observed"].tolist() == [5, 5, 50, 5]
+
+
+def test_a_models_steps_are_not_taken_for_days():
+    periods = calver.Periods(pd.Series(1, pd.date_range("2024-03-01", periods=30)))
+    assert periods(np.ones(60)).sum() == 30
+    with pytest.raises(ValueError, match="apply calver.by_period first"):
+        periods(np.ones(301))

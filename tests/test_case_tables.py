@@ -484,3 +484,13 @@ def test_a_suggestion_is_never_a_constant_a_flag_or_a_code(read):
         read(table[["date", "n", "revised", "location", "share", "sick"]])
     with pytest.raises(ValueError, match="pass column= one of them"):
         read(table[["date", "n", "revised", "location"]])
+
+
+def test_a_few_short_series_that_rise_by_chance_still_read(tmp_path):
+    rows = [
+        f"2024-03-0{day},{area},{n * day}" for area, n in [("A", 2), ("B", 7)] for day in (1, 2, 3)
+    ]
+    (path := tmp_path / "short.csv").write_text("\n".join(["date,region,cases", *rows]))
+    with pytest.warns(CaseFileWarning) as caught:
+        assert read_cases(path).sum() == 54
+    assert any("taken as new cases" in str(warning.message) for warning in caught)

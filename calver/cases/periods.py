@@ -11,6 +11,7 @@ from calver.cases import vocabulary
 from calver.core.inputs.data_sets import as_numbers
 
 _DAYS = {"week": 7, "fortnight": 14}
+_MOST_ENTRIES_A_DAY = 4  # beyond that, a run is likelier to count steps than to be long
 
 
 class Periods:
@@ -58,6 +59,11 @@ class Periods:
             raise ValueError(
                 f"the periods need {self.days} days along the last axis, and got shape "
                 f"{daily.shape}; run the model for longer, or lay counts out with .daily(cases)"
+            )
+        if daily.shape[-1] > _MOST_ENTRIES_A_DAY * self.days:
+            raise ValueError(
+                f"there are {daily.shape[-1]:,} entries for {self.days} days. If they are steps, "
+                f"apply calver.by_period first; if they are days, keep the first {self.days}"
             )
         wide = float if daily.dtype.kind == "f" else np.int64
         return np.add.reduceat(daily[..., : self.days], self._cuts, axis=-1, dtype=wide)[..., ::2]

@@ -120,7 +120,8 @@ def _is_cumulative(name: str, rows: pd.DataFrame, picked: bool, remarks: list[st
     if not ((len(rises) and high and (small or rare)) or (climbs >= 20).any() or still):
         return False
     advice = "pass cumulative=True for running totals or cumulative=False for new cases"
-    if len(steps) > 2:
+    # A few series of three new counts each may all rise by chance.
+    if each.size().max() > 3 or len(steps) > 12:
         how = f"{'hardly ever' if len(falls) else 'never'} falls"
         within = " within a group" if each.ngroups > 1 else ""
         raise ValueError(f"column {name!r:.60} {how}{within}; {advice}")
