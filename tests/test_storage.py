@@ -40,6 +40,12 @@ def test_files_of_format_1_still_open_whole():
     assert cache.load(FIXTURES / "chunk.npz")["data"].tolist() == [1.5, 2.5]
 
 
+def test_stored_labels_still_match_data_by_name():
+    fit = calver.RankABC(Simulations.load(FIXTURES / "labelled.npz"), centroid=0.5)
+    with pytest.warns(calver.CalverWarning):
+        assert fit({"deaths": 4, "cases": 2}, 1).info["distances"][0] == 0
+
+
 def test_what_is_saved_comes_back(tmp_path):
     runs = calver.simulate(lambda t, rng: rng.poisson(t, 4), PRIOR, 200, seed=1)
     runs.save(tmp_path / "runs")
