@@ -147,9 +147,8 @@ class ABCSampler(Sampler):
         if not (self._aimed() or callable(self.distance)):
             rows = last.particles.model == model
             offsets = runner.offsets(last.matched_outputs()[rows])
-            advice = (
-                "raise the budget, use SMCABC with distance='union', or pass a shorter summary="
-            )
+            advice = "raise the budget, or pass a shorter summary="
+            advice += "" if self._adapts() else ", or use SMCABC with distance='union'"
             warn_if_loose(draws, offsets, last.weights()[rows], advice)
 
     def _target(self, runner: Runner) -> np.ndarray:
