@@ -20,7 +20,7 @@ dependencies:
   - loky>=3.4
   - matplotlib>=3.9
   - mypy
-  - nbconvert>=7.16
+  - nbconvert>=7.16.6
   - nbformat>=5.10.3
   - nbval
   - numba>=0.61
