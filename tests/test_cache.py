@@ -136,6 +136,14 @@ def test_a_named_version_skips_the_replay_and_a_new_one_starts_afresh(tmp_path, 
         assert [calls(counted, cache=tmp_path) for _ in range(2)] == [128, 0]
 
 
+def test_method_1_finds_a_grid_that_simulate_at_has_run(tmp_path):
+    prior, where = {"rate": stats.uniform(1, 1)}, {"seed": 1, "cache": tmp_path}
+    calver.simulate_at(counted, np.repeat([[1.0], [2.0]], 100, 0), summary=calver.binned, **where)
+    CALLED.clear()
+    calver.EmpiricalLikelihoodMCMC.from_simulator(counted, prior, 100, grid=[2], **where)
+    assert len(CALLED) < 20
+
+
 def test_runs_that_cannot_be_repeated_are_kept_with_a_warning(tmp_path):
     def unseeded(theta, rng):
         return rng.random(3) + np.random.default_rng().random(3)

@@ -22,7 +22,7 @@ from calver.core.inputs.data_sets import (
     stacked,
 )
 from calver.core.inputs.observed import Holes
-from calver.core.inputs.summarising import check_summary, summarise, summarise_one
+from calver.core.inputs.summarising import BUILT_IN, check_summary, summarise, summarise_one
 from calver.core.inputs.tally import Notes
 from calver.core.seeds import generators
 from calver.core.summaries import Summary
@@ -70,7 +70,8 @@ class Runs(Work):
 
     def key(self) -> Any:
         simulator = [self.simulator, versions(self.simulator), self._order]
-        return ["runs", *simulator, self.summary, self.holes, self.wide]
+        wide = self.wide and self.summary not in (None, *BUILT_IN)
+        return ["runs", *simulator, self.summary, self.holes, wide]
 
     def __call__(self, task: Task) -> Arrays:
         notes = Notes()

@@ -17,6 +17,8 @@ from calver.core.inputs.data_sets import (
 )
 from calver.core.summaries import Summary, binned, by_period, cumulative
 
+BUILT_IN = (cumulative, binned, by_period)  # these take a stack of runs, and widen it themselves
+
 
 def check_summary(summary: Any) -> Summary | None:
     if not (summary is None or callable(summary)):
@@ -33,7 +35,7 @@ def summarise(
     """
     if summary is None:
         return data
-    if summary in (cumulative, binned, by_period) and data.ndim > 1:
+    if summary in BUILT_IN and data.ndim > 1:
         return np.asarray(summary(data))
     runs = zip(data, failed_rows(data).tolist(), strict=True)
     done = [None if bad else summarise_one(summary, one, labels, wide=wide) for one, bad in runs]
