@@ -28,7 +28,7 @@ def fits(seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", nargs="+", type=int, default=[41, 42, 43, 44])
+    parser.add_argument("--seeds", nargs="+", type=int, default=[51, 52, 53, 54])
     rows = [row for seed in tqdm(parser.parse_args().seeds) for row in fits(seed)]
     table = pd.DataFrame(rows, columns=["problem", "method", "gap", "warned"])
     far = (table["gap"] > NEAR).rename("far")

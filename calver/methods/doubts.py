@@ -10,7 +10,7 @@ _MOST_DRAWS = 1000
 _FEWEST_EFFECTIVE = 40  # with fewer, a CDF is often 0.2 off by chance alone
 _FEWEST_IN_CHAINS = 80  # a short chain overrates its own worth
 _R_HAT_ALARM = 1.3  # many short chains can be above the usual 1.1 and, pooled, still be right
-_WIDTH_ALARM, _SHIFT_ALARM = 1.4, 0.6
+_WIDTH_ALARM, _SHIFT_ALARM = 1.3, 0.4
 
 
 class ConvergenceWarning(CalverWarning):
