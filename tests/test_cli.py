@@ -256,7 +256,12 @@ def test_init_never_overwrites_and_run_uses_the_edited_copy(monkeypatch):
     assert main(["init", "course"]) == 0
     monkeypatch.chdir("course")
     assert len(list(Path("notebooks").iterdir())) == 15
-    assert sorted(os.listdir("data")) == ["README.md", "abakaliki.csv", "boarding_school.csv"]
+    assert sorted(os.listdir("data")) == [
+        "README.md",
+        "abakaliki.csv",
+        "boarding_school.csv",
+        "regional_reports.csv",
+    ]
     write_notebook("notebooks/05_sbc.ipynb", "from mine import size", RECORD)
     Path("notebooks/mine.py").write_text("size = 11")
     Path("data/abakaliki.csv").unlink()
