@@ -9,6 +9,7 @@ import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
+import dask
 import nbformat
 import numpy as np
 import pytest
@@ -26,6 +27,9 @@ PRIOR = {"mean": stats.norm()}
 def client():
     options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
     with (
+        # 15 s after a test kills a worker, the cluster would drop it if another test is
+        # restarting it just then.
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1 hour"}),
         LocalCluster(host="127.0.0.1", silence_logs=50, **options) as cluster,
         Client(cluster, set_as_default=False) as connected,
     ):
