@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 from calver.core import distributions
 from calver.core.seeds import Seed, generator
@@ -21,6 +21,13 @@ def fixed_values(prior: Prior) -> dict[str, float]:
     return {name: low for name, low, high in ends if low == high}
 
 
+def insert_fixed(names: list[str], fixed: dict[str, float], free: np.ndarray) -> np.ndarray:
+    """Values of the parameters that are not `fixed`, shape (..., fewer), as values of them all."""
+    for place, name in enumerate(names):
+        free = np.insert(free, place, fixed[name], axis=-1) if name in fixed else free
+    return free
+
+
 def bounds(prior: Prior) -> np.ndarray:
     """Shape (2, d): the low and the high end of each parameter, possibly infinite."""
     return np.array([p.support() for p in prior.values()], dtype=float).T
@@ -34,6 +41,23 @@ def from_unit(prior: Prior, unit: np.ndarray) -> np.ndarray:
 
 def to_unit(prior: Prior, theta: np.ndarray) -> np.ndarray:
     return np.stack([p.cdf(theta[..., j]) for j, p in enumerate(prior.values())], axis=-1)
+
+
+def to_normal(prior: Prior, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The parameters on a scale where the prior is standard normal and has no bounds to cross."""
+    return special.ndtri(to_uniform(prior, theta, rng).clip(1e-12, 1 - 1e-12))
+
+
+def from_normal(prior: Prior, normal: np.ndarray) -> np.ndarray:
+    return from_unit(prior, special.ndtr(normal))
+
+
+def to_uniform(prior: Prior, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """`to_unit` for rows of parameters, with each discrete value spread over its share."""
+    unit = to_unit(prior, theta)
+    for j in np.flatnonzero(is_discrete(prior)):
+        unit[:, j] -= rng.random(len(theta)) * list(prior.values())[j].pmf(theta[:, j])
+    return unit
 
 
 def draw(prior: Prior, n: int, seed: Seed) -> np.ndarray:

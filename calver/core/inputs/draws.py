@@ -7,6 +7,7 @@ import numpy as np
 
 from calver.core.inputs.data_sets import labels_of, parameter_values
 from calver.core.posterior import Posterior, arviz_bridge
+from calver.core.prior import insert_fixed
 
 
 def as_posterior(result: Any, names: list[str], fixed: dict[str, float]) -> Posterior | None:
@@ -34,6 +35,4 @@ def as_posterior(result: Any, names: list[str], fixed: dict[str, float]) -> Post
         draws = draws[..., [names.index(name) for name in free]]
     read = Posterior(free, draws)
     chains = read.draws[None] if read.chains is None else read.chains
-    for place, name in enumerate(names):
-        chains = np.insert(chains, place, fixed[name], axis=-1) if name in fixed else chains
-    return Posterior(names, chains)
+    return Posterior(names, insert_fixed(names, fixed, chains))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from calver.core.prior import Prior, is_discrete, to_unit
+from calver.core.prior import Prior, to_uniform
 from calver.core.validate import number
 
 _EXAMPLE = "for example {'beta': scipy.stats.uniform(0, 1)}"
@@ -31,11 +31,9 @@ def check_prior(prior: Any) -> Prior:
 
 def departure(prior: Prior, theta: np.ndarray) -> str | None:
     """How `theta` is clearly unlike independent draws from the prior, if it is."""
-    n, names, unit = len(theta), list(prior), to_unit(prior, theta)
+    n, names, unit = len(theta), list(prior), to_uniform(prior, theta, np.random.default_rng(0))
     if n < 2:
         return None
-    for j in np.flatnonzero(is_discrete(prior)):  # spread each value over its share of [0, 1]
-        unit[:, j] -= np.random.default_rng(j).random(n) * prior[names[j]].pmf(theta[:, j])
     gaps = np.abs(np.sort(unit, axis=0) - (np.arange(n)[:, None] + 0.5) / n).max(axis=0)
     # The Dvoretzky-Kiefer-Wolfowitz bound.
     if gaps.max() > np.sqrt(np.log(2 * len(names) / _FALSE_ALARMS) / (2 * n)):

@@ -34,10 +34,7 @@ class Grid:
         return np.array([p.logpdf(low + unit * (high - low)) for p, low, high in ranges])
 
     def with_fixed(self, points: np.ndarray) -> np.ndarray:
-        for place, name in enumerate(self._names):
-            if name in self._fixed:
-                points = np.insert(points, place, self._fixed[name], axis=-1)
-        return points
+        return priors.insert_fixed(self._names, self._fixed, points)
 
     def from_unit(self, unit: np.ndarray) -> np.ndarray:
         # Column by column: broadcasting along a short last axis is several times slower.

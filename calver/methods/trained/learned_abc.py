@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr
 
 from calver.compute.cache import map_chunks
 from calver.compute.memory import fits_in_memory
@@ -14,7 +14,7 @@ from calver.compute.storage import Arrays, PathLike
 from calver.core import features
 from calver.core.inputs.data_sets import failed_rows
 from calver.core.posterior import Posterior
-from calver.core.prior import Prior, bounds, from_unit, is_discrete, to_unit
+from calver.core.prior import bounds, from_normal, to_normal
 from calver.core.seeds import Seed, as_integer, child, generator
 from calver.core.simulations import Simulations
 from calver.core.summaries import Summary
@@ -75,13 +75,13 @@ class LearnedABC(Trained):
             x, self.neighbours if learned is self._usual else self._count(learned)
         )
         normal = learned.normal[kept]
-        theta, adjusted = from_unit(self.prior, ndtr(normal)), False
+        theta, adjusted = from_normal(self.prior, normal), False
         if self.adjust:
             # Adjusting for the fold too averages the regressions, whose differences add width.
             folds = np.eye(_FOLDS)[kept % _FOLDS, 1:] - 1 / _FOLDS
             moved = to_zero_offset(normal, np.column_stack([apart, folds]), robust=False)
             moved = where_sharper(normal, moved)
-            new = from_unit(self.prior, ndtr(moved))
+            new = from_normal(self.prior, moved)
             if adjusted := not (np.array_equal(moved, normal) or learned.walls.touch(theta, new)):
                 theta = new
         if far := bool(np.abs(x).max() > learned.reach + 1):
@@ -129,7 +129,7 @@ class _Learned:
         usable = rng.permutation(np.flatnonzero(worked))
         _require_enough(len(usable))
         self.walls = Walls(train.theta, ~worked)
-        self.normal, x = _normal_scores(train.prior, train.theta[usable], rng), x[usable]
+        self.normal, x = to_normal(train.prior, train.theta[usable], rng), x[usable]
         # A bounded parameter's normal score is mostly noise near its bounds, so learn a uniform.
         bounded = np.isfinite(bounds(train.prior)).all(axis=0)
         targets = np.where(bounded, (ndtr(self.normal) - 0.5) * 12**0.5, self.normal)
@@ -183,17 +183,6 @@ class _Learned:
 def _learn_fold(x: np.ndarray, y: np.ndarray, seed: int, fold: int) -> Arrays:
     held_out = np.arange(len(x)) % _FOLDS == fold
     return summary_network.learn(x, y, held_out, child(seed, f"network {fold}"))
-
-
-def _normal_scores(prior: Prior, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """The parameters on a scale where the prior is standard normal and has no bounds to cross.
-
-    A discrete value is spread over its share of the scale, so that it can be adjusted too.
-    """
-    unit = to_unit(prior, theta)
-    for j in np.flatnonzero(is_discrete(prior)):
-        unit[:, j] -= rng.random(len(theta)) * list(prior.values())[j].pmf(theta[:, j])
-    return ndtri(unit.clip(1e-12, 1 - 1e-12))
 
 
 def _spread(centred: np.ndarray) -> np.ndarray:
