@@ -9,8 +9,9 @@ from calver.core.posterior.draws import Posterior
 from calver.core.prior import Prior, from_normal
 from calver.core.seeds import Seed, generator
 
-_FREEDOM = 8  # of the Student-t proposal, whose tails must be heavier than the posterior's
-_JUMPS_AT_EACH_HEAT, _JUMPS_AT_THE_END = 1.0, 4.0
+_FREEDOM = 5  # of the Student-t proposal, whose tails must be heavier than the posterior's
+# With 1 and 4, a parameter near a bound was a tenth of a posterior sd off.
+_JUMPS_AT_EACH_HEAT, _JUMPS_AT_THE_END = 2.0, 10.0
 _MOST_MOVES = 200
 
 
