@@ -19,6 +19,7 @@ _HOMES = {
     "HMCFit": "calver.methods.ode.hmc",
     "LearnedABC": "calver.methods.trained.learned_abc",
     "MCMCABC": "calver.methods.samplers.mcmc",
+    "NeuralFit": "calver.methods.trained.neural.fit",
     "Periods": "calver.cases",
     "Posterior": "calver.core.posterior",
     "RankABC": "calver.methods.trained.rank_abc",

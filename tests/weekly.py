@@ -27,7 +27,7 @@ def exact_fit(data, seed):
 
 def method(name, simulator, prior=PRIOR, budget=6000, seed=0, **settings):
     """Each of the general methods, with its defaults, as `fit(data, seed)`."""
-    if name in ("RankABC", "LearnedABC"):
+    if name in ("RankABC", "LearnedABC", "NeuralFit"):
         where = {key: settings.pop(key) for key in ("on_error", "cache") if key in settings}
         train = calver.simulate(simulator, prior, budget, seed=seed, **where)
         own = {"centroid": 0.01} if name == "RankABC" else {"seed": seed}
@@ -43,7 +43,7 @@ def method(name, simulator, prior=PRIOR, budget=6000, seed=0, **settings):
 
 
 SAMPLERS = ["RejectionABC", "MCMCABC", "SMCABC", "SyntheticLikelihood"]
-WITH_FAILURES = ["RankABC", "LearnedABC", *SAMPLERS]
+WITH_FAILURES = ["RankABC", "LearnedABC", "NeuralFit", *SAMPLERS]
 METHODS = [*WITH_FAILURES, "EmpiricalLikelihoodMCMC"]
 
 

@@ -67,15 +67,18 @@ class Simulations:
         return f"Simulations({len(self):,} runs of {names}; each of shape {shape}{failed})"
 
     def save(self, path: storage.PathLike) -> None:
-        arrays = {"theta": self.theta, "data": self.data}
-        header = {"prior": describe(self.prior)} | (
-            {"labels": self._labels} if self._labels else {}
-        )
-        storage.write(path, "simulations", header, arrays)
+        storage.write(path, "simulations", *self._stored())
 
     @classmethod
     def load(cls, path: storage.PathLike) -> Self:
-        header, arrays = storage.read(path, "simulations")
+        return cls._restored(*storage.read(path, "simulations"))
+
+    def _stored(self) -> tuple[dict[str, Any], storage.Arrays]:
+        labels = {"labels": self._labels} if self._labels else {}
+        return {"prior": describe(self.prior)} | labels, {"theta": self.theta, "data": self.data}
+
+    @classmethod
+    def _restored(cls, header: dict[str, Any], arrays: storage.Arrays) -> Self:
         runs = cls(rebuild(header["prior"]), arrays["theta"], arrays["data"])
         if "labels" in header:
             runs._labels = Labels(header["labels"][0], tuple(header["labels"][1]))

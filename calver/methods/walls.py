@@ -15,9 +15,13 @@ class Walls:
     def __init__(self, theta: np.ndarray, failed: np.ndarray) -> None:
         self._points = theta[failed & _lie_together(theta[-_MOST_RUNS:], failed[-_MOST_RUNS:])]
 
+    @property
+    def exist(self) -> bool:
+        return len(self._points) > 0
+
     def touch(self, *clouds: np.ndarray) -> bool:
         """Whether a wall enters the ellipsoid around any of these sets of draws."""
-        for cloud in clouds if len(self._points) else ():
+        for cloud in clouds if self.exist else ():
             sd = cloud.std(axis=0)
             z, walls = (
                 (x - cloud.mean(axis=0)) / np.where(sd > 0, sd, np.inf)

@@ -13,8 +13,10 @@ from calver.core.inputs.observed import Holes, Observation
 from calver.core.inputs.summarising import check_summary, summarise
 from calver.core.simulations import Simulations
 from calver.core.summaries import Summary
+from calver.methods.trained.neighbours import FarFromSimulations
 
 _MOST_VALUES_SCANNED = 50_000_000
+_FEWEST_RUNS = 60
 
 
 @dataclass
@@ -25,6 +27,10 @@ class View:
     labels: Labels | None = None
     holes: Holes | None = None
     blank: np.ndarray | None = None
+
+    @property
+    def key(self) -> str:
+        return fingerprint([self.holes, self.blank])
 
     def __call__(self, data: np.ndarray) -> np.ndarray:
         if self.holes is None:
@@ -48,10 +54,13 @@ class Trained:
     @cached_property
     def _models(self) -> dict[str, Any]:
         """By pattern of holes. The first is for data like the training runs, holes and all."""
+        return {self._usual_view.key: self._build(self._usual_view)}
+
+    @cached_property
+    def _usual_view(self) -> View:
         whole = self._train.data[np.flatnonzero(~incomplete_rows(self._train.data))[:1]]
         has_holes = len(whole) and np.isnan(whole).any()
-        view = self._view(self._read(whole[0]) if has_holes else None)
-        return {fingerprint([view.holes, view.blank]): self._build(view)}
+        return self._view(self._read(whole[0]) if has_holes else None)
 
     @property
     def _usual(self) -> Any:
@@ -59,13 +68,17 @@ class Trained:
 
     def _observe(self, data: Any) -> tuple[np.ndarray, Any]:
         """The data as a model's view shows a run, and that model."""
-        observed = self._read(self._without_surprises(self._read(data, summarised=False).data))
+        observed = self._read(self._without_surprises(self._numbers(data)))
         view, models = self._view(observed), self._models
-        if (model := models.get(key := fingerprint([view.holes, view.blank]))) is None:
+        if (model := models.get(key := view.key)) is None:
             for old in list(models)[1:-1]:
                 models.pop(old, None)
             model = models[key] = self._build(view)
         return observed.values, model
+
+    def _numbers(self, data: Any) -> np.ndarray:
+        numbers = as_numbers(self._read(data, summarised=False).data, "data")
+        return numbers.reshape(self._train.data.shape[1:])
 
     def _read(self, data: Any, summarised: bool = True) -> Observation:
         summary = self.summary if summarised else None
@@ -78,9 +91,8 @@ class Trained:
         blank = observed.blank if observed.blank.any() else None
         return View(self.summary, self._train._labels, holes, blank)
 
-    def _without_surprises(self, data: Any) -> np.ndarray:
+    def _without_surprises(self, numbers: np.ndarray) -> np.ndarray:
         """A method has not learnt what to make of a change in an output that never varied."""
-        numbers = as_numbers(data, "data").reshape(self._train.data.shape[1:])
         constant = self._constants
         if not (odd := np.abs(numbers - constant) > 1e-9 * np.abs(constant)).any():
             return numbers
@@ -103,3 +115,19 @@ class Trained:
             return unknown
         differing = np.minimum((data != data[0]).sum(axis=0), (data != data[1]).sum(axis=0))
         return unknown if np.any(differing == 1) else np.where(differing == 0, data[0], np.nan)
+
+
+def require_enough(runs: int) -> None:
+    if runs < _FEWEST_RUNS:
+        raise ValueError(
+            f"there are {runs} usable training runs; a regression needs {_FEWEST_RUNS} at the "
+            "very least, and some thousands to do well"
+        )
+
+
+def warn_of_extrapolation() -> None:
+    warn(
+        "the data lie far outside the range of the simulations, so this posterior is an "
+        "extrapolation; check the model and the prior against the data",
+        FarFromSimulations,
+    )

@@ -9,7 +9,6 @@ from scipy.special import ndtr
 
 from calver.compute.cache import map_chunks
 from calver.compute.memory import fits_in_memory
-from calver.compute.notices import warn
 from calver.compute.storage import Arrays, PathLike
 from calver.core import features
 from calver.core.inputs.data_sets import failed_rows
@@ -22,12 +21,10 @@ from calver.core.validate import whole_number
 from calver.methods.adjustment import to_zero_offset, where_sharper
 from calver.methods.doubts import warn_if_few, warn_if_loose
 from calver.methods.trained import summary_network
-from calver.methods.trained.base import Trained, View
-from calver.methods.trained.neighbours import FarFromSimulations
+from calver.methods.trained.base import Trained, View, require_enough, warn_of_extrapolation
 from calver.methods.walls import Walls
 
 _FOLDS = 3
-_FEWEST_RUNS = 60
 _FEATURES = 64
 _DIRECTIONS = 10
 _TIED = 1e-9
@@ -59,7 +56,7 @@ class LearnedABC(Trained):
         cache: PathLike | None = None,
     ) -> None:
         super().__init__(train, summary)
-        _require_enough(len(train))
+        require_enough(len(train))
         if neighbours is not None and whole_number("neighbours", neighbours, _FOLDS) > len(train):
             raise ValueError(f"neighbours is {neighbours}, but there are only {len(train)} runs")
         self.adjust, self._seed, self._asked_for = adjust, as_integer(seed), neighbours
@@ -85,11 +82,7 @@ class LearnedABC(Trained):
             if adjusted := not (np.array_equal(moved, normal) or learned.walls.touch(theta, new)):
                 theta = new
         if far := bool(np.abs(x).max() > learned.reach + 1):
-            warn(
-                "the data lie far outside the range of the simulations, so this posterior is an "
-                "extrapolation; check the model and the prior against the data",
-                FarFromSimulations,
-            )
+            warn_of_extrapolation()
         else:
             offsets = np.hstack([apart, learned.outline[kept] - x @ learned.directions])
             advice = "simulate more runs, or pass a summary= that holds what matters"
@@ -127,7 +120,7 @@ class _Learned:
 
         rng, worked = generator(child(seed, "folds")), np.isfinite(x).all(axis=1)
         usable = rng.permutation(np.flatnonzero(worked))
-        _require_enough(len(usable))
+        require_enough(len(usable))
         self.walls = Walls(train.theta, ~worked)
         self.normal, x = to_normal(train.prior, train.theta[usable], rng), x[usable]
         # A bounded parameter's normal score is mostly noise near its bounds, so learn a uniform.
@@ -192,11 +185,3 @@ def _spread(centred: np.ndarray) -> np.ndarray:
     """
     usual, sd = np.quantile(np.abs(centred), 0.9, axis=0) / 1.645, centred.std(axis=0)
     return np.where(usual > 0, usual, np.where(sd > 0, sd, np.inf))
-
-
-def _require_enough(runs: int) -> None:
-    if runs < _FEWEST_RUNS:
-        raise ValueError(
-            f"there are {runs} usable training runs; a regression needs {_FEWEST_RUNS} at the "
-            "very least, and some thousands to do well"
-        )

@@ -1,0 +1,88 @@
+"""Principal components of data sets on a logarithmic scale, and the noise that they leave."""
+
+import numpy as np
+
+from calver.compute.storage import Arrays
+
+_MOST_COMPONENTS = 128
+_DEPTHS = (2, 4, 8, 16, 32)
+_MOST_SERIES_APART = 6
+_KNEES = np.geomspace(1e-4, 1e2, 13)  # as shares of a typical value
+_OWN_KNEE_GAIN = 0.15  # in log density for each value
+
+
+def learn_scale(x: np.ndarray) -> np.ndarray:
+    """The origin and the knee that make each of (rows, series, time) most nearly normal.
+
+    `on_scale` is linear up to the knee and logarithmic beyond. A series shares one knee, except
+    for entries that do far better with their own, as in a vector of unrelated numbers.
+    """
+    origin = np.where(x.min(axis=0) < 0, np.median(x, axis=0), 0)
+    size = np.abs(x - origin)
+    # A knee below the smallest step would win by spreading out the zeros alone.
+    zeros = np.sum(size == 0, axis=0) > 1
+    step = np.where(zeros, np.where(size > 0, size, np.inf).min(axis=0), 0)
+    step = np.where(np.all(x % 1 == 0, axis=0) | np.isinf(step), 1, step)
+    varies, typical = np.ptp(x, axis=0) > 0, np.quantile(size, 0.75, axis=0) + step + 1e-300
+
+    def candidates(unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        knees = np.maximum(_KNEES[:, None, None] * unit, step)
+        spread = [on_scale(x, np.array([origin, knee])).std(axis=0) + 1e-300 for knee in knees]
+        slope = [np.log(knee + size + step / 2).mean(axis=0) for knee in knees]
+        return knees, np.where(varies, -np.log(spread) - slope, 0)
+
+    shared, fits = candidates(np.median(typical, axis=-1, keepdims=True))
+    best = np.broadcast_to(fits.sum(axis=-1, keepdims=True).argmax(axis=0), origin.shape)[None]
+    own, own_fits = candidates(typical)
+    gain = own_fits.max(axis=0) - np.take_along_axis(fits, best, 0)[0]
+    own = np.take_along_axis(own, own_fits.argmax(axis=0)[None], 0)[0]
+    shared = np.take_along_axis(shared, best, 0)[0]
+    return np.array([origin, np.where(gain > _OWN_KNEE_GAIN, own, shared)])
+
+
+def on_scale(x: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    offset = x - scale[0]
+    return np.copysign(np.log1p(np.abs(offset) / scale[1]), offset)
+
+
+def learn(x: np.ndarray) -> Arrays:
+    """From a sample of shape (rows, series, time)."""
+    scale = learn_scale(x[:300])
+    flat = on_scale(x, scale).reshape(len(x), -1)
+    mean, sd = flat.mean(axis=0), flat.std(axis=0)
+    sd = np.where(np.ptp(flat, axis=0) > 0, sd, np.inf)
+    z = (flat - mean) / sd
+    correlation = z.T @ z / len(z)
+    # Each entry is measured against its own noise: what the other entries cannot predict of it.
+    damping = (0.02 * len(mean) / len(z) + 1e-9) * np.eye(len(mean))
+    sharpness = np.sqrt(np.diag(np.linalg.inv(correlation + damping))) * np.isfinite(sd)
+    variances, axes = np.linalg.eigh(correlation * np.outer(sharpness, sharpness))
+    kept = np.flatnonzero(variances > 1e-9)[::-1][:_MOST_COMPONENTS]
+    return {
+        "scale": scale,
+        "mean": mean,
+        "weight": sharpness / sd,
+        "axes": axes[:, kept],
+        "large": np.quantile(np.abs(x - scale[0]), 0.5, axis=(0, 2)),
+    }
+
+
+def split(learned: Arrays, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The components, largest first, and the log mean squares left by the first 2, 4, 8…
+
+    Those reveal how noisy a data set is, which no linear function of it can. They are taken for
+    each series, and again over its large values, where chance in small counts does not hide it.
+    """
+    n, series, _ = x.shape
+    left = (on_scale(x, learned["scale"]).reshape(n, -1) - learned["mean"]) * learned["weight"]
+    axes = learned["axes"]
+    components, size = left @ axes, np.abs(x - learned["scale"][0]) + 1e-300
+    groups = (n, series if series <= _MOST_SERIES_APART else 1, -1)
+    large = (size / (size + learned["large"][:, None])).reshape(groups) ** 2 + 1e-9
+    large /= large.sum(axis=-1, keepdims=True)
+    noise, done = [np.empty((n, 0))], 0
+    for depth in (depth for depth in _DEPTHS if 2 * depth <= axes.shape[1]):
+        left, done = left - components[:, done:depth] @ axes[:, done:depth].T, depth
+        squares = left.reshape(groups) ** 2
+        noise += [squares.mean(axis=-1), np.einsum("ijk,ijk->ij", squares, large)]
+    return components, np.log(np.hstack(noise) + 1e-3)

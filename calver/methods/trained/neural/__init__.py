@@ -1,0 +1,1 @@
+"""Neural posterior estimation: a network that turns a data set into a mixture of normals."""

@@ -1,0 +1,86 @@
+"""The scale on which parameters are learned, where every prior has mean 0 and sd about 1.
+
+A prior that ends abruptly, as a uniform does, is made uniform, and the posterior is cut off at its
+bounds. Any other is made normal. A discrete value owns a cell of the normal scale.
+"""
+
+import numpy as np
+from scipy import special
+
+from calver.core.prior import Prior, bounds, fixed_values, insert_fixed, is_discrete
+from calver.methods.trained.neural.mixture import BOUNDED, DISCRETE, FREE
+
+_EDGE = 3**0.5  # of a uniform with sd 1
+_TAIL = 1e-12
+_OPEN_END = 50.0  # of the first and last cells
+
+
+class Targets:
+    """Fixed parameters are left out. `kinds` are the others', in the order they are learned."""
+
+    def __init__(self, prior: Prior) -> None:
+        self.prior, self._fixed = prior, fixed_values(prior)
+        kinds = {name: _kind({name: p}) for name, p in prior.items() if name not in self._fixed}
+        # Given an earlier parameter that is cut off, a later one is still normal; not the reverse.
+        names = sorted(kinds, key=lambda name: -kinds[name])
+        self.kinds = np.array([kinds[name] for name in names], dtype=np.int64)
+        self._marginals = [prior[name] for name in names]
+        self._columns = [list(prior).index(name) for name in names]
+
+    def of(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Parameters on this scale, and the ways down and up to their bounds or their cells'."""
+        found = [self._placed(j, theta[:, column]) for j, column in enumerate(self._columns)]
+        y, low, high = np.stack(found, axis=-1)
+        return y, np.stack([y - low, high - y], axis=-1)
+
+    def parameters(self, y: np.ndarray) -> np.ndarray:
+        free = np.column_stack([self._value(j, y[:, j]) for j in np.argsort(self._columns)])
+        return insert_fixed(list(self.prior), self._fixed, free)
+
+    def draw(
+        self, j: int, mean: np.ndarray, sd: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Target j from these normals, within its bounds or at the middle of a cell."""
+        if self.kinds[j] == BOUNDED:
+            return _truncated(mean, sd, rng)
+        y = rng.normal(mean, sd)
+        return y if self.kinds[j] == FREE else self._placed(j, self._value(j, y))[0]
+
+    def _value(self, j: int, y: np.ndarray) -> np.ndarray:
+        unit = (y / _EDGE + 1) / 2 if self.kinds[j] == BOUNDED else special.ndtr(y)
+        return self._marginals[j].ppf(unit.clip(_TAIL, 1 - _TAIL))
+
+    def _placed(self, j: int, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        unit, edge = self._marginals[j].cdf(theta), np.full(len(theta), _EDGE)
+        if self.kinds[j] != DISCRETE:
+            y = (2 * unit - 1) * _EDGE if self.kinds[j] == BOUNDED else _normal(unit)
+            return y, -edge, edge
+        below = unit - self._marginals[j].pmf(theta)
+        low = np.where(below > _TAIL, _normal(below), -_OPEN_END)
+        high = np.where(unit < 1 - _TAIL, _normal(unit), _OPEN_END)
+        return _normal((below + unit) / 2), low, high
+
+
+def _kind(alone: Prior) -> int:
+    if is_discrete(alone)[0]:
+        return DISCRETE
+    (marginal,), (low, high) = alone.values(), bounds(alone)[:, 0]
+    if not 0 < high - low < np.inf:
+        return FREE
+    # Toward an abrupt end, ten times less of the prior takes about ten times less room.
+    first, second, third, fourth = marginal.ppf([1e-3, 1e-2, 1 - 1e-2, 1 - 1e-3])
+    return (
+        BOUNDED if second - low > 5 * (first - low) and high - third > 5 * (high - fourth) else FREE
+    )
+
+
+def _normal(unit: np.ndarray) -> np.ndarray:
+    return special.ndtri(unit.clip(_TAIL, 1 - _TAIL))
+
+
+def _truncated(mean: np.ndarray, sd: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Far quicker than scipy's `truncnorm`. The lower tail keeps its digits."""
+    low, high = (special.log_ndtr((edge - np.abs(mean)) / sd) for edge in (-_EDGE, _EDGE))
+    unit = 1 - rng.random(len(mean))
+    z = special.ndtri_exp(high + np.log(unit + (1 - unit) * np.exp(low - high)))
+    return (np.where(mean < 0, -1, 1) * (np.abs(mean) + sd * z)).clip(-_EDGE, _EDGE)
