@@ -31,6 +31,7 @@ _HOMES = {
     "SyntheticLikelihood": "calver.methods.samplers.synthetic_likelihood",
     "binned": "calver.core.summaries",
     "by_period": "calver.core.summaries",
+    "check_fit": "calver.checks.fit.checking",
     "cumulative": "calver.core.summaries",
     "history_match": "calver.methods.history.matching",
     "paper_model": "calver.models.agents",

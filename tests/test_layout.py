@@ -25,7 +25,10 @@ MAY_IMPORT = {
     "runner": BASE | {"paper"},
 }
 # `report.plot()` is the one call against the flow.
-AGAINST_THE_FLOW = {("calver.checks.sbc.report", "calver.plots.sbc")}
+AGAINST_THE_FLOW = {
+    ("calver.checks.sbc.report", "calver.plots.sbc"),
+    ("calver.checks.fit.report", "calver.plots.fit"),
+}
 SOURCES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): (
         path.read_text("utf-8")
