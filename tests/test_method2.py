@@ -8,8 +8,9 @@ from scipy import integrate, stats
 
 import calver
 from calver.core.posterior import SmoothPosterior
+from calver.methods.doubts import FarFromSimulations
 from calver.methods.trained.base import View
-from calver.methods.trained.neighbours import FarFromSimulations, Neighbours
+from calver.methods.trained.neighbours import Neighbours
 from calver.methods.trained.rank_abc import KERNELS, rank_weights
 from calver.paper.sweep import sweep
 

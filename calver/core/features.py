@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from calver.compute.storage import Arrays
 from calver.core import components
@@ -16,6 +17,7 @@ _MOST_VALUES, _BINS = 1024, 256  # data sets with more values are binned for the
 _LEADING = 32
 _OUTLINE = 64
 _SAMPLE = 4000
+_RANKS, _MOST_TOTALS = 250, 16
 
 
 class Described(NamedTuple):
@@ -41,6 +43,8 @@ class Features:
         arrays = components.learn(np.concatenate([_binned(_bridged(x)) for x in blocks()]))
         arrays["outline"] = components.learn_scale(outline[:300, :, None])[..., 0]
         arrays["gappy"] = np.array(not np.isfinite(sample).all())
+        totals = np.concatenate([_totals(_bridged(x)) for x in blocks()])
+        arrays["totals"] = np.sort(totals, axis=0)[:: len(totals) // _RANKS + 1]
         features = cls(arrays if levels is None else arrays | {"levels": levels})
         _, *rest = features._unscaled(sample)
         for name, x in zip(Described._fields[1:], rest, strict=True):
@@ -61,7 +65,7 @@ class Features:
             found, noise = components.split(self.arrays, _binned(x))
             outline = _described(x, _OUTLINE, self.arrays.get("levels"))
             outline = components.on_scale(outline, self.arrays["outline"])
-            shape = [found[:, :_LEADING], outline]
+            shape = [found[:, :_LEADING], outline, _ranks(_totals(x), self.arrays["totals"])]
             if self.arrays["gappy"]:
                 starts = np.arange(0, gaps.shape[1], -(-gaps.shape[1] // _OUTLINE))
                 shape.append(np.add.reduceat(1.0 * gaps, starts, axis=1))
@@ -77,6 +81,16 @@ def _bridged(x: np.ndarray) -> np.ndarray:
     before, after = table.ffill().bfill(), table.bfill().ffill()
     middle = np.nan_to_num((before + after).to_numpy().T.reshape(x.shape) / 2)
     return np.where(gaps, np.floor(middle) if np.all(x[~gaps] % 1 == 0) else middle, x)
+
+
+def _totals(x: np.ndarray) -> np.ndarray:
+    return (x if x.shape[1] <= _MOST_TOTALS else x.reshape(len(x), 1, -1)).sum(axis=-1)
+
+
+def _ranks(totals: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Normal scores. Totals often crowd under a ceiling, where 98 and 99 of 100 differ a lot."""
+    places = (known < totals[:, None]).sum(axis=1) + (known <= totals[:, None]).sum(axis=1)
+    return special.ndtri((places + 1) / (2 * len(known) + 2))
 
 
 def _binned(x: np.ndarray) -> np.ndarray:

@@ -21,6 +21,10 @@ class LooseMatchWarning(CalverWarning):
     """The runs behind a posterior are too unlike the data for it to be near the exact one."""
 
 
+class FarFromSimulations(CalverWarning):
+    """The data are unlike every simulation, so the posterior says little."""
+
+
 def warn_if_few(posterior: Posterior, advice: str = "raise the budget") -> None:
     chains, moving = posterior.chains, np.ptp(posterior.draws, axis=0) > 0
     if chains is not None and min(chains.shape[:2]) > 1:

@@ -13,7 +13,7 @@ from calver.core.inputs.observed import Holes, Observation
 from calver.core.inputs.summarising import check_summary, summarise
 from calver.core.simulations import Simulations
 from calver.core.summaries import Summary
-from calver.methods.trained.neighbours import FarFromSimulations
+from calver.methods.doubts import FarFromSimulations
 
 _MOST_VALUES_SCANNED = 50_000_000
 _FEWEST_RUNS = 60

@@ -4,17 +4,13 @@ import numpy as np
 
 from calver.compute.compiling import compiled
 from calver.compute.memory import fits_in_memory
-from calver.compute.notices import CalverWarning
 from calver.core.inputs.data_sets import failed_rows
+from calver.methods.doubts import FarFromSimulations as FarFromSimulations  # a released path
 from calver.methods.trained.base import View
 
 _BLOCK_VALUES = 500_000
 _COMPONENTS = 31
 _PROBES = 200
-
-
-class FarFromSimulations(CalverWarning):
-    """The data are unlike every simulation, so the posterior says little."""
 
 
 class Neighbours:

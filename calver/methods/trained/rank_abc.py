@@ -12,9 +12,9 @@ from calver.core.simulations import Simulations
 from calver.core.summaries import Summary
 from calver.core.validate import number, one_of, positive
 from calver.methods.adjustment import entropy
-from calver.methods.doubts import LooseMatchWarning, warn_if_few, warn_if_loose
+from calver.methods.doubts import FarFromSimulations, LooseMatchWarning, warn_if_few, warn_if_loose
 from calver.methods.trained.base import Trained, View
-from calver.methods.trained.neighbours import FarFromSimulations, Neighbours
+from calver.methods.trained.neighbours import Neighbours
 from calver.methods.walls import Walls
 
 KERNELS = ("step", "linear", "exponential", "epanechnikov")

@@ -19,7 +19,6 @@ _LEAST_GAIN = 0.003  # in log density, for one parameter
 _PRUNING = 0.3
 _SPARED = 0.7  # an input whose weights are this large is hardly pruned
 _BATCH = 256
-_AVERAGED = 0.3
 _PATIENCE = 0.25
 
 
@@ -49,7 +48,7 @@ def train(examples: Examples, rng: np.random.Generator) -> Layers:
     folds = np.array([np.roll(order, -member * held) for member in range(_MEMBERS)])
     held_out, seen = folds[:, :held], folds[:, held:]
     steps, batch = max(20, int(0.6 * n**0.5)), min(n // 2, _BATCH if n >= 5000 else 128)
-    descent = _Descent(examples, _start(examples, rng), memory=_AVERAGED * steps)
+    descent = _Descent(examples, _start(examples, rng), memory=steps)
     best = [layer.copy() for layer in descent.average]
     lowest, stage, stalls = examples.score(best, held_out)[0], 0, 0
     with progress("training the networks", None, "round") as bar:
