@@ -12,7 +12,8 @@ from calver.checks import bands
 from calver.checks.sbc.quantities import fractional_rank
 from calver.checks.sbc.residuals import guess_sides
 from calver.checks.scores import crps
-from calver.core.features import count_levels, describe
+from calver.core.features import Features
+from calver.core.features.outline import count_levels, outline
 
 
 def test_p_values_match_a_count_over_every_possible_outcome():
@@ -97,8 +98,10 @@ def test_crps_of_one_draw_and_of_a_whole_distribution():
 def test_long_counts_are_described_by_totals_and_passage_times():
     data = np.zeros((2, 100), np.int8)
     data[0, [9, 49]] = 100
-    found = describe(data, 4, np.array([1, 150]))
-    assert found[0, 5:9].tolist() == [100, 200, 200, 200]  # past what int8 holds
+    assert np.isfinite(Features.learn(data)(data).standardised).all()
+    data = data[:, None].astype(float)
+    found = outline(data, 4, np.array([1, 150]))
+    assert found[0, 5:9].tolist() == [100, 200, 200, 200]
     np.testing.assert_allclose(np.expm1(found[:, 9:11]), [[9, 49], [100, 100]])
     assert count_levels(data, 8) is not None
     assert count_levels(data + 0.5, 8) is None

@@ -163,10 +163,11 @@ class FitReport:
         doubt = advice = ""
         if self._misfit.distance_p <= level:
             far = next(oddity for oddity in self._misfit.oddities if oddity.kind == "far")
+            told = far.detail in [oddity.detail for oddity in self.oddities]
             doubt = (
                 f"The nearest runs are not near: only {self._misfit.distance_p:.2%} of data sets "
                 "lie so far from theirs. So the posterior is not to be trusted, whatever the ranks "
-                f"show.{'' if far.detail in [o.detail for o in self.oddities] else ' ' + far.detail}"
+                f"show.{'' if told else ' ' + far.detail}"
             )
             advice = "move or widen the prior, or change the model, until runs resemble the data"
         elif 2 * local.size > worked or 1 / (ranked + 1) > level:

@@ -15,7 +15,7 @@ from calver.checks.sbc.residuals import folded, guess_sides
 from calver.checks.sbc.thinning import FEWEST_DRAWS
 from calver.checks.scores import crps
 from calver.compute.storage import Arrays
-from calver.core.features import describe
+from calver.core.features import Features
 from calver.core.prior import fixed_values, from_unit
 from calver.core.simulations import Simulations
 from calver.core.validate import number
@@ -23,7 +23,6 @@ from calver.core.validate import number
 JOINT = "joint (TARP)"
 _MOST_CELLS = 100
 _MOST_FAULTS_PRINTED = 8
-_DATA_FEATURES = 64
 
 
 def quantity_names(parameters: list[str], own: list[str]) -> list[str]:
@@ -73,7 +72,8 @@ class Report:
 
         marginal = fits["ranks"][:, :d]
         tested = np.column_stack([marginal, folded(marginal)])
-        features = np.column_stack([describe(test.data, _DATA_FEATURES)[worked], fits["outline"]])
+        described = Features.learn(test.data)(test.data).standardised
+        features = np.column_stack([described[worked], fits["outline"]])
         self._sides = guess_sides(features, tested, np.random.default_rng(seed))
         ranks = np.column_stack([fits["ranks"], np.where(self._sides < 0, 1 - tested, tested)])
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from calver.compute.fingerprint import fingerprint
+from calver.compute.memory import fits_in_memory
 from calver.compute.notices import warn
 from calver.core.inputs.data_sets import Labels, as_numbers, incomplete_rows, listed
 from calver.core.inputs.observed import Holes, Observation
@@ -17,6 +18,7 @@ from calver.methods.doubts import FarFromSimulations
 
 _MOST_VALUES_SCANNED = 50_000_000
 _FEWEST_RUNS = 60
+_BYTES_OF_FEATURES = 12_000  # for a run, at the peak of a training
 
 
 @dataclass
@@ -38,6 +40,14 @@ class View:
         with np.errstate(all="ignore"):
             outputs = summarise(self.summary, self.holes.in_stack(data), self.labels)
         return outputs if self.blank is None else np.where(self.blank, 0, outputs)
+
+    def for_regression(self, data: np.ndarray) -> np.ndarray:
+        """All runs at once, if there is room for them and for their features."""
+        sample = self(data[:: len(data) // 256 + 1])
+        copied = self.summary is not None or self.holes is not None
+        each = 3 * copied * sample[0].nbytes + _BYTES_OF_FEATURES
+        fits_in_memory("the regression", each * len(data), "use fewer runs, or a shorter summary=")
+        return self(data)
 
 
 class Trained:

@@ -1,5 +1,6 @@
 """ABC on summaries learned by regression (Fearnhead and Prangle 2012)."""
 
+from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
 
@@ -10,8 +11,7 @@ from scipy.special import ndtr
 from calver.compute.cache import map_chunks
 from calver.compute.memory import fits_in_memory
 from calver.compute.storage import Arrays, PathLike
-from calver.core import features
-from calver.core.inputs.data_sets import failed_rows
+from calver.core.features.learned import Features, centre_and_spread, standardised
 from calver.core.posterior import Posterior
 from calver.core.prior import bounds, from_normal, to_normal
 from calver.core.seeds import Seed, as_integer, child, generator
@@ -25,7 +25,6 @@ from calver.methods.trained.base import Trained, View, require_enough, warn_of_e
 from calver.methods.walls import Walls
 
 _FOLDS = 3
-_FEATURES = 64
 _DIRECTIONS = 10
 _TIED = 1e-9
 
@@ -108,27 +107,18 @@ class _Learned:
     """The regressions for one view of the training runs, and each run's learned summaries."""
 
     def __init__(self, train: Simulations, view: View, seed: int, where: dict[str, Any]) -> None:
-        self._summarised = view.summary is not None
-        sample = train.data[:: len(train) // 2000 + 1]
-        self._levels = None if self._summarised else features.count_levels(view(sample), _FEATURES)
-        width = self._describe(view(sample[:256])).shape[1]
-        fits_in_memory("the regression", 48 * len(train) * width, "pass a shorter summary=")
-        x = np.full((len(train), width), np.nan)
-        for start in range(0, len(x), 256):
-            if not failed_rows(block := view(train.data[start : start + 256])).all():
-                x[start : start + 256] = self._describe(block)
-
-        rng, worked = generator(child(seed, "folds")), np.isfinite(x).all(axis=1)
+        outputs = view.for_regression(train.data)
+        worked = np.array([np.isfinite(output).all() for output in outputs])
+        require_enough(int(worked.sum()))
+        self._describe = _describer(outputs if worked.all() else outputs[worked], view)
+        rng = generator(child(seed, "folds"))
         usable = rng.permutation(np.flatnonzero(worked))
-        require_enough(len(usable))
         self.walls = Walls(train.theta, ~worked)
-        self.normal, x = to_normal(train.prior, train.theta[usable], rng), x[usable]
+        self.normal = to_normal(train.prior, train.theta[usable], rng)
+        x = self._describe(outputs)[usable]
         # A bounded parameter's normal score is mostly noise near its bounds, so learn a uniform.
         bounded = np.isfinite(bounds(train.prior)).all(axis=0)
         targets = np.where(bounded, (ndtr(self.normal) - 0.5) * 12**0.5, self.normal)
-        self._middle = np.median(x, axis=0)
-        self._spread = _spread(x - self._middle)
-        x = self._scaled(x)
         self.reach = np.abs(x).max()
         # The features' main directions show what the learned summaries have missed.
         self.directions = np.linalg.eigh(np.atleast_2d(np.cov(x.T)))[1][:, -_DIRECTIONS:]
@@ -143,7 +133,7 @@ class _Learned:
         ]
 
     def features(self, observed: np.ndarray) -> np.ndarray:
-        return self._scaled(self._describe(observed[None]))
+        return self._describe(observed[None])
 
     def nearest(self, x: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
         """The nearest runs of every fold, and their learned summaries less the data's."""
@@ -161,27 +151,22 @@ class _Learned:
     def _trees(self) -> list[KDTree]:
         return [KDTree(learned) for learned in self._learned]
 
-    def _describe(self, outputs: np.ndarray) -> np.ndarray:
-        if self._summarised:
-            return outputs.reshape(len(outputs), -1).astype(float)
-        x = features.describe(outputs, _FEATURES, self._levels)
-        x[~np.isfinite(outputs).reshape(len(outputs), -1).all(axis=1)] = np.nan
-        return x
 
-    def _scaled(self, x: np.ndarray) -> np.ndarray:
-        """Nearly linear for usual values and logarithmic for outliers."""
-        return 3 * np.arcsinh((x - self._middle) / (3 * self._spread))
+def _describer(outputs: np.ndarray, view: View) -> Callable[[np.ndarray], np.ndarray]:
+    if view.summary is None:
+        return partial(_built_in, Features.learn(outputs))
+    fits_in_memory("the regression", 48 * outputs.size, "pass a shorter summary=")
+    return partial(_as_given, centre_and_spread(outputs.reshape(len(outputs), -1).astype(float)))
+
+
+def _built_in(features: Features, outputs: np.ndarray) -> np.ndarray:
+    return features(outputs).standardised
+
+
+def _as_given(scale: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+    return standardised(outputs.reshape(len(outputs), -1), scale)
 
 
 def _learn_fold(x: np.ndarray, y: np.ndarray, seed: int, fold: int) -> Arrays:
     held_out = np.arange(len(x)) % _FOLDS == fold
     return summary_network.learn(x, y, held_out, child(seed, f"network {fold}"))
-
-
-def _spread(centred: np.ndarray) -> np.ndarray:
-    """About the sd of each column, but untroubled by heavy tails.
-
-    Infinite for a constant column, whose weights in a network have never been trained.
-    """
-    usual, sd = np.quantile(np.abs(centred), 0.9, axis=0) / 1.645, centred.std(axis=0)
-    return np.where(usual > 0, usual, np.where(sd > 0, sd, np.inf))

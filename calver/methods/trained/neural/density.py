@@ -99,7 +99,7 @@ def _regressors(x: Described) -> np.ndarray:
 def _inputs(x: Described, linear: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     guess = _regressors(x) @ linear
     tamed = guess.clip(-_LONGEST_GUESS, _LONGEST_GUESS)
-    return guess, np.hstack([tamed, x.noise, x.shape], dtype=np.float32)
+    return guess, np.hstack([tamed, x.standardised], dtype=np.float32)
 
 
 def _ridge(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -103,8 +103,8 @@ class NeuralFit(Trained):
         return fit
 
     def _build(self, view: View) -> Learned:
-        fits_in_memory("the training", 2 * self._train.data.nbytes + 6000 * len(self._train))
-        return Learned.of(self._train, view(self._train.data), self._seed, self._cache)
+        outputs = view.for_regression(self._train.data)
+        return Learned.of(self._train, outputs, self._seed, self._cache)
 
     @cached_property
     def _gaps(self) -> tuple[np.ndarray, int] | None:

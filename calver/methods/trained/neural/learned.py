@@ -39,7 +39,7 @@ class Learned:
         outputs = outputs if len(usable) == len(train) else outputs[usable]
         features = Features.learn(outputs)
         x = features(outputs)
-        seen = np.hstack([x.noise, x.shape])
+        seen = x.standardised
         arrays = {"usable": np.array(len(usable)), "range": np.array([seen.min(0), seen.max(0)])}
         arrays |= within("features", features.arrays)
         arrays |= within("density", _trained(x, train.prior, train.theta[usable], seed, cache))
@@ -58,7 +58,7 @@ class Learned:
     def given(self, observed: np.ndarray) -> tuple[Mixture, bool]:
         """The posterior, and whether the data lie far outside the range of the training runs."""
         x = self._features(observed[None])
-        seen, (low, high) = np.hstack([x.noise, x.shape])[0], self.arrays["range"]
+        seen, (low, high) = x.standardised[0], self.arrays["range"]
         return self._density.given(x), bool(np.any(np.maximum(low - seen, seen - high) > _BEYOND))
 
     def inside(self, theta: np.ndarray) -> np.ndarray:

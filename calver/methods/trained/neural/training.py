@@ -98,7 +98,7 @@ class _Descent:
         rate, n = rate * min(1, self._steps / 10), len(self._examples.y)
         _, slopes, backward = self._examples.score(self._layers, rows)
         # One wild run must not undo the training.
-        slopes /= np.maximum(1, (size := _lengths(slopes)) / (10 * np.median(size) + 1e-30))
+        slopes /= np.maximum(1, (size := _lengths(slopes)) / max(10 * np.median(size), 1))
         for layer, optimiser, slope in zip(
             self._layers, self._optimisers, backward(slopes), strict=True
         ):

@@ -1,8 +1,8 @@
-"""`LearnedABC` on the paper's model: `sbc` at 10,000 test sets, and CRPS against method 2's.
+"""A learned method on the paper's model: `sbc` at 10,000 test sets, and CRPS against method 2's.
 
-python benchmarks/learned_abc.py [--case one two] [--seeds 1 2 3 4 5]. It resumes from the cache.
-Each case has one training set, the notebooks' 85,000 runs. A seed sets the regression, the test
-sets and the check.
+python benchmarks/paper_model.py [--method NeuralFit] [--case one two] [--seeds 1 2 3 4 5]
+It resumes from the cache. Each case has one training set, the notebooks' 85,000 runs. A seed sets
+the training, the test sets and the check.
 """
 
 import argparse
@@ -15,14 +15,14 @@ from calver.compute.cache import default_folder
 from calver.core.seeds import child
 from calver.paper import Study
 
-TEST_SETS = 10_000
 
-
-def verify(study, seed, compared):
-    model, cache = study.model, default_folder()
-    test = calver.simulate(model, model.prior, TEST_SETS, seed=child(seed, "test"), cache=cache)
+def verify(study, seed, args):
+    model, cache, compared = study.model, default_folder(), args.compared
+    test = calver.simulate(
+        model, model.prior, args.test_sets, seed=child(seed, "test"), cache=cache
+    )
     train, started = study.train, time.process_time()
-    fit = calver.LearnedABC(train, seed=child(seed, "learn"), cache=cache)
+    fit = getattr(calver, args.method)(train, seed=child(seed, "learn"), cache=cache)
     seconds = time.process_time() - started
     report = calver.sbc(fit, test, seed=child(seed, "sbc"), cache=cache)
     paper = calver.sbc(study.method2, test[:compared], seed=child(seed, "sbc"), cache=cache)
@@ -48,6 +48,8 @@ def crps_ratio(learned, paper):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--method", choices=["NeuralFit", "LearnedABC"], default="NeuralFit")
+    parser.add_argument("--test-sets", type=int, default=10_000)
     parser.add_argument("--case", nargs="+", choices=["one", "two"], default=["one", "two"])
     parser.add_argument("--seeds", nargs="+", type=int, default=[1, 2, 3, 4, 5])
     parser.add_argument("--compared", type=int, default=2000, help="test sets that method 2 fits")
@@ -55,7 +57,7 @@ def main():
     for case in args.case:
         study = Study(case, "paper", 2024, cache=default_folder())
         print(f"case {case}: {', '.join(study.model.prior)}")
-        pairs = [verify(study, seed, args.compared) for seed in args.seeds]
+        pairs = [verify(study, seed, args) for seed in args.seeds]
         print("all seeds:", crps_ratio(*map(np.concatenate, zip(*pairs, strict=True))))
 
 

@@ -47,7 +47,7 @@ def on_scale(x: np.ndarray, scale: np.ndarray) -> np.ndarray:
 
 def learn(x: np.ndarray) -> Arrays:
     """From a sample of shape (rows, series, time)."""
-    scale = learn_scale(x[:300])
+    scale = learn_scale(x[:: len(x) // 300 + 1])
     flat = on_scale(x, scale).reshape(len(x), -1)
     mean, sd = flat.mean(axis=0), flat.std(axis=0)
     sd = np.where(np.ptp(flat, axis=0) > 0, sd, np.inf)
