@@ -9,26 +9,54 @@ Scores resume from the cache.
 
 import argparse
 import warnings
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from sbibm_tasks import TASKS
+from scipy import special
+from scipy.spatial import distance
 from sklearn.model_selection import KFold, cross_val_score
 from sklearn.neural_network import MLPClassifier
 
 import calver
 from calver.compute.cache import default_folder, map_chunks
+from calver.core.prior import bounds
 
-RUNS, SEED = 10_000, 1
+RUNS, DRAWS, SEED = 10_000, 10_000, 1
 
 
 def neural_fit(simulator, prior):
-    return calver.NeuralFit(calver.simulate(simulator, prior, RUNS, seed=SEED), seed=SEED)
+    fit = calver.NeuralFit(calver.simulate(simulator, prior, RUNS, seed=SEED), seed=SEED)
+    return lambda data, seed: fit(data, seed).sample(DRAWS, seed)
 
 
-METHODS = {"NeuralFit": neural_fit, "SMCABC": partial(calver.SMCABC, budget=RUNS)}
+def smoothed(posterior, seed):
+    """As in the paper, particles get a KDE; the classifier would otherwise learn their repeats."""
+    x, weights = posterior.draws, posterior.weights
+    squares = distance.squareform(distance.pdist(x / x.std(axis=0), "sqeuclidean"))
+    np.fill_diagonal(squares, np.inf)
+
+    def left_out_score(width):
+        logs = special.logsumexp(-squares / (2 * width**2), b=weights, axis=1)
+        return weights @ logs - x.shape[1] * np.log(width)
+
+    width = max(np.geomspace(0.005, 1, 40), key=left_out_score)
+    noise = np.random.default_rng([seed, 1]).standard_normal((20 * DRAWS, x.shape[1]))
+    return posterior.sample(len(noise), seed) + width * x.std(axis=0) * noise
+
+
+def smc(simulator, prior):
+    sampler, (low, high) = calver.SMCABC(simulator, prior, RUNS), bounds(prior)
+
+    def fit(data, seed):
+        draws = smoothed(sampler(data, seed), seed)
+        return draws[np.all((low < draws) & (draws < high), axis=1)][:DRAWS]
+
+    return fit
+
+
+METHODS = {"NeuralFit": neural_fit, "SMCABC": smc}
 
 
 def c2st(pair):
@@ -45,7 +73,7 @@ def score(fit, folder):
     observed = pd.read_csv(folder / "observation.csv").to_numpy()[0]
     reference = pd.read_csv(folder / "reference_posterior_samples.csv.bz2").to_numpy()
     with warnings.catch_warnings(record=True, action="always") as said:
-        draws = fit(observed, SEED).sample(len(reference), SEED)
+        draws = fit(observed, SEED)
     (found,) = map_chunks(c2st, [(reference, draws)], cache=default_folder(), replay=False)
     return found["scores"].mean(), bool(said)
 

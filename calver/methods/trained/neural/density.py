@@ -14,6 +14,7 @@ from calver.methods.trained.neural.training import Examples, train
 
 _PENALTIES = np.geomspace(1e-5, 1e3, 17)
 _LONGEST_GUESS = 6.0
+_TRUSTED_COMPONENTS = 3  # with two modes the linear guess is useless, and these must stand in
 
 
 def learn(x: Described, prior: Prior, theta: np.ndarray, seed: int) -> Arrays:
@@ -24,7 +25,8 @@ def learn(x: Described, prior: Prior, theta: np.ndarray, seed: int) -> Arrays:
         # A discrete parameter may be guessed without error, but its cells still have a width.
         floor = np.diag(0.1 * (targets.kinds == mixture.DISCRETE) + 1e-12)
         factor = np.linalg.cholesky(errors.T @ errors / len(y) + floor)
-        inputs, trusted = _inputs(x, linear)[1], y.shape[1] + x.noise.shape[1]
+        inputs = _inputs(x, linear)[1]
+        trusted = min(y.shape[1] + x.noise.shape[1] + _TRUSTED_COMPONENTS, inputs.shape[1])
         examples = Examples(inputs, trusted, *_whitened(errors, room, factor), targets.kinds)
         layers = train(examples, generator(seed))
     return {"linear": linear, "factor": factor} | {f"layer{k}": v for k, v in enumerate(layers)}
