@@ -23,12 +23,12 @@ class Described(NamedTuple):
     """Each has a row for each data set."""
 
     components: np.ndarray  # in units of the noise, for a linear regression
-    noise: np.ndarray  # this and the next are standardised, for a network
-    shape: np.ndarray
+    sizes: np.ndarray  # of each series' noise and total; standardised, for a network
+    shape: np.ndarray  # standardised too
 
     @property
     def standardised(self) -> np.ndarray:
-        return np.hstack([self.noise, self.shape])
+        return np.hstack([self.sizes, self.shape])
 
 
 class Features:
@@ -47,6 +47,7 @@ class Features:
         arrays["outline"] = components.learn_scale(course[..., None])[..., 0]
         arrays["gappy"] = np.array(not np.isfinite(sample).all())
         arrays["totals"] = np.sort(_totals(x), axis=0)[:: len(x) // _RANKS + 1]
+        arrays["total_scale"] = components.learn_scale(arrays["totals"][..., None])[..., 0]
         features = cls(arrays if levels is None else arrays | {"levels": levels})
         _, *rest = features._unscaled(sample)
         for name, x in zip(Described._fields[1:], rest, strict=True):
@@ -63,14 +64,15 @@ class Features:
         for x in _blocks(data):
             gaps = np.isnan(x).reshape(len(x), -1)
             x = _bridged(x)
-            found, noise = components.split(self.arrays, _binned(x))
+            (found, noise), totals = components.split(self.arrays, _binned(x)), _totals(x)
+            sizes = np.hstack([noise, components.on_scale(totals, self.arrays["total_scale"])])
             course = outline(x, _OUTLINE, self.arrays.get("levels"))
             course = components.on_scale(course, self.arrays["outline"])
-            shape = [found[:, :_LEADING], course, _ranks(_totals(x), self.arrays["totals"])]
+            shape = [found[:, :_LEADING], course, _ranks(totals, self.arrays["totals"])]
             if self.arrays["gappy"]:
                 starts = np.arange(0, gaps.shape[1], -(-gaps.shape[1] // _OUTLINE))
                 shape.append(np.add.reduceat(1.0 * gaps, starts, axis=1))
-            parts.append((found, noise, np.hstack(shape)))
+            parts.append((found, sizes, np.hstack(shape)))
         return [np.concatenate(part) for part in zip(*parts, strict=True)]
 
 

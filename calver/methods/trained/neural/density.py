@@ -26,7 +26,7 @@ def learn(x: Described, prior: Prior, theta: np.ndarray, seed: int) -> Arrays:
         floor = np.diag(0.1 * (targets.kinds == mixture.DISCRETE) + 1e-12)
         factor = np.linalg.cholesky(errors.T @ errors / len(y) + floor)
         inputs = _inputs(x, linear)[1]
-        trusted = min(y.shape[1] + x.noise.shape[1] + _TRUSTED_COMPONENTS, inputs.shape[1])
+        trusted = min(y.shape[1] + x.sizes.shape[1] + _TRUSTED_COMPONENTS, inputs.shape[1])
         examples = Examples(inputs, trusted, *_whitened(errors, room, factor), targets.kinds)
         layers = train(examples, generator(seed))
     return {"linear": linear, "factor": factor} | {f"layer{k}": v for k, v in enumerate(layers)}
@@ -95,7 +95,7 @@ def _whitened(
 
 
 def _regressors(x: Described) -> np.ndarray:
-    return np.column_stack([x.components, x.noise, np.ones(len(x.noise))])
+    return np.column_stack([x.components, x.sizes, np.ones(len(x.sizes))])
 
 
 def _inputs(x: Described, linear: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
