@@ -63,4 +63,6 @@ def _over_band(
     if low.min() >= 0 and high.max() > 30 * max(np.median(data[group]), 1):
         ax.set_yscale("symlog", linthresh=1, linscale=0.3)
         ax.set_ylim(bottom=min(data[group].min(), low.min()) * 0.7 - 0.2)
-    ax.legend(fontsize="small")
+    bottom, top = ax.get_ylim()  # room for the legend
+    ax.set_ylim(top=top * 8 if ax.get_yscale() == "symlog" else top + 0.25 * (top - bottom))
+    ax.legend(fontsize="small", loc="upper left")

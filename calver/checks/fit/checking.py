@@ -27,6 +27,7 @@ from calver.core.validate import number, whole_number
 _RANKED_AMONG = 2000  # runs, unless a small alpha needs more
 _MOST_PREDICTIONS = 20_000
 _ROUNDS_OF_RETRIES = 20
+_TAIL = 0.002
 
 
 def check_fit(
@@ -91,6 +92,7 @@ def check_fit(
         local=local,
         posterior=posterior,
         uninformed=_uninformed(posterior, pool) if posterior else [],
+        strained=_strained(posterior, pool) if posterior else [],
         warnings=list(dict.fromkeys(warned)),
         _misfit=misfit(ranked, layout),
         _match=match,
@@ -186,3 +188,12 @@ def _uninformed(posterior: Posterior, pool: Simulations) -> list[str]:
         if spread and after.std() > 0.9 * spread and abs(after.mean() - before.mean()) < spread / 3:
             found.append(name)
     return found
+
+
+def _strained(posterior: Posterior, pool: Simulations) -> list[str]:
+    """The parameters whose posterior median lies in a far tail of the prior."""
+    (low, high), middle = (
+        np.quantile(pool.theta, [_TAIL, 1 - _TAIL], axis=0),
+        posterior.quantile(0.5),
+    )
+    return np.array(pool.names)[np.ravel((middle < low) | (middle > high))].tolist()

@@ -84,9 +84,7 @@ class _Residuals:
         self.scaled, self.patterns = self.scale(rows), _patterns(layout)
         (n, size), self.left = rows.shape, self.scaled - self.scaled.mean(axis=0)
         k = min(_NEIGHBOURS, max(n // 4, 1))
-        search = NearestNeighbors(n_neighbors=k, algorithm="brute").fit(self.left)
-        distances, nearest = search.kneighbors()
-        self.distance = distances.mean(axis=1)
+        self.distance, nearest = _neighbours(self.scaled, k)
         self.usual = np.add.reduce([self.scaled[column] for column in nearest.T]) / k
         strengths, axes = np.linalg.eigh(self.left.T @ self.left / n)
         ridge = (0.01 + size / n) * np.median(strengths[-n + 1 :]) + 1e-6
@@ -164,6 +162,15 @@ class _Residuals:
         source = "the nearest runs have" if kind == "far" else "the rest of the data suggest"
         subject = f"value for {place} is" if len(columns) == 1 else f"values for {place} add up to"
         return f"The {subject} {amount(seen)}, where {source} about {amount(due)}."
+
+
+def _neighbours(rows: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+    """The mean distance to the k nearest, and those. Sorting keeps ties from favouring row 0."""
+    rows = (rows - np.median(rows, axis=0)).round(6)
+    order = np.lexsort(rows.T)
+    search = NearestNeighbors(n_neighbors=k, algorithm="brute").fit(rows[order])
+    (distances, nearest), back = search.kneighbors(), np.argsort(order)
+    return distances.mean(axis=1)[back], order[nearest[back]]
 
 
 def _patterns(layout: Layout) -> dict[str, np.ndarray]:

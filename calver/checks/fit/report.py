@@ -45,6 +45,7 @@ class FitReport:
     predictive  the data's total, peak and so on against the fitted model's, given a simulator
     posterior   the fit that was checked, or None if the method gave none
     uninformed  the parameters whose posterior is about the same as their prior
+    strained    those whose posterior lies at the very edge of their prior
     warnings    what the method warned of when it fitted the data
     """
 
@@ -52,6 +53,7 @@ class FitReport:
     local: Report
     posterior: Posterior | None
     uninformed: list[str]
+    strained: list[str]
     warnings: list[str]
     _misfit: Misfit
     _match: Resemblance | None
@@ -115,6 +117,10 @@ class FitReport:
         if self.uninformed:
             names = listed(self.uninformed)
             notes.append(f"The data did not inform {names}: the posterior only repeats the prior.")
+        if self.strained:
+            notes.append(
+                f"The fit pushes {listed(self.strained)} to the prior's edge; widen it there."
+            )
         return "\n".join(lines + [textwrap.fill(note, 96) for note in notes])
 
     @cached_property
