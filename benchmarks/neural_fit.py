@@ -70,7 +70,7 @@ def compare(name, seeds, python):
         fits = {"NeuralFit": own(calver.NeuralFit, train, seed)}
         if seed == seeds[0]:
             fits["LearnedABC"] = own(calver.LearnedABC, train, seed, workers=1)
-        if python and name == "renewal" and seed in seeds[:2]:
+        if python and name == "renewal" and seed == seeds[0]:
             fits["NPE"] = npe(python, train, test, seed)
         for method, (fit, seconds) in fits.items():
             report = calver.sbc(fit, test, seed=seed)
