@@ -3,6 +3,8 @@
 import numpy as np
 
 _FINEST = 1024  # longer series are summed into at most this many bins
+_FINE_ENOUGH = 400
+_SHARES = np.array([0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95, 0.98, 1])
 
 
 def count_levels(sample: np.ndarray, size: int) -> np.ndarray | None:
@@ -21,7 +23,7 @@ def outline(x: np.ndarray, size: int, levels: np.ndarray | None) -> np.ndarray:
     Data sets of up to `size` numbers are kept whole; longer ones become about `size` running
     totals at evenly spaced times. Each series adds its mean, spread, extremes and roughness.
     With `levels`, it also adds the log times at which its running total reached them, and the
-    log waits in between.
+    log waits in between. A very long series does the same for shares of its own total.
     """
     n, series, length = x.shape
     if length < 3:
@@ -37,7 +39,11 @@ def outline(x: np.ndarray, size: int, levels: np.ndarray | None) -> np.ndarray:
     totals, points = x.cumsum(axis=-1), min(max(size // series, 1), x.shape[-1])
     parts.append(totals[..., np.arange(1, points + 1) * x.shape[-1] // points - 1])
     if levels is not None:
-        times = np.array([np.searchsorted(row, levels) for row in totals.reshape(n * series, -1)])
-        times = times.reshape(n, series, -1)
-        parts += [np.log1p(times), np.log1p(np.diff(times) * 300 / x.shape[-1])]
+        ladders = [np.broadcast_to(levels, (n, series, len(levels)))]
+        if length > _FINE_ENOUGH:
+            ladders.append(np.ceil(totals[..., -1:] * _SHARES))
+        for ladder in ladders:
+            rows = zip(*(a.reshape(n * series, -1) for a in (totals, ladder)), strict=True)
+            times = np.reshape([row.searchsorted(steps) for row, steps in rows], ladder.shape)
+            parts += [np.log1p(times), np.log1p(np.diff(times) * 300 / x.shape[-1])]
     return np.concatenate(parts, axis=-1).reshape(n, -1)

@@ -10,16 +10,20 @@ from calver.compute.parallel import progress
 from calver.methods.trained.neural import mixture
 from calver.methods.trained.neural.network import Layers, Optimiser, forward
 
-_MEMBERS = 3
 _HIDDEN = (48, 48, 48)
-_RATES = (1e-2, 3e-3, 9e-4)
 _MOST_ROUNDS = 60
 _MOST_HELD_OUT = 3000
 _LEAST_GAIN = 0.003  # in log density, for one parameter
+_PATIENCE = 0.25  # rounds without a gain, as a share of those so far
 _PRUNING = 0.3
 _SPARED = 0.7  # an input whose weights are this large is hardly pruned
-_BATCH = 256
-_PATIENCE = 0.25
+
+
+def _plan(runs: int) -> tuple[int, int, tuple[float, ...]]:
+    """The number of networks, the batch size and the rates. Many runs repay more care."""
+    if runs >= 40_000:
+        return 5, 512, (5e-3, 3e-3, 1.5e-3, 7e-4, 2e-4)
+    return 3, 256 if runs >= 5000 else min(runs // 2, 128), (1e-2, 3e-3, 9e-4)
 
 
 class Examples(NamedTuple):
@@ -44,17 +48,18 @@ class Examples(NamedTuple):
 def train(examples: Examples, rng: np.random.Generator) -> Layers:
     """Each member holds out other runs. When they stop gaining, the next smaller rate is used."""
     n, d = examples.y.shape
+    members, batch, rates = _plan(n)
     order, held = rng.permutation(n), min(n // 10, _MOST_HELD_OUT)
-    folds = np.array([np.roll(order, -member * held) for member in range(_MEMBERS)])
+    folds = np.array([np.roll(order, -member * held) for member in range(members)])
     held_out, seen = folds[:, :held], folds[:, held:]
-    steps, batch = max(20, int(0.6 * n**0.5)), min(n // 2, _BATCH if n >= 5000 else 128)
-    descent = _Descent(examples, _start(examples, rng), memory=steps)
+    steps = max(20, int(0.6 * n**0.5))
+    descent = _Descent(examples, _start(examples, members, rng), memory=steps)
     best = [layer.copy() for layer in descent.average]
     lowest, stage, stalls = examples.score(best, held_out)[0], 0, 0
     with progress("training the networks", None, "round") as bar:
         for done in range(1, _MOST_ROUNDS + 1):
-            for picks in rng.integers(n - held, size=(steps, _MEMBERS, batch)):
-                descent.step(np.take_along_axis(seen, picks, axis=1), _RATES[stage])
+            for picks in rng.integers(n - held, size=(steps, members, batch)):
+                descent.step(np.take_along_axis(seen, picks, axis=1), rates[stage])
             loss = examples.score(descent.average, held_out)[0]
             for kept, layer in zip(best, descent.average, strict=True):
                 kept[loss < lowest] = layer[loss < lowest]
@@ -62,26 +67,26 @@ def train(examples: Examples, rng: np.random.Generator) -> Layers:
             lowest = np.fmin(lowest, loss)
             if stalls >= max(1, _PATIENCE * done / (1 + stage)):
                 stage, stalls = stage + 1, 0
-            if stage == len(_RATES):
+            if stage == len(rates):
                 break
-            bar.set_postfix_str(f"stage {stage + 1} of {len(_RATES)}", refresh=False)
+            bar.set_postfix_str(f"stage {stage + 1} of {len(rates)}", refresh=False)
             bar.update()
     return best
 
 
-def _start(examples: Examples, rng: np.random.Generator) -> Layers:
+def _start(examples: Examples, members: int, rng: np.random.Generator) -> Layers:
     """Networks that ignore their inputs, and give a mixture close to the standard normal."""
     (n, d), inputs, trusted = examples.y.shape, examples.x.shape[1], examples.trusted
-    components = round(min(max(n**0.5 / (2.5 * d**1.3), 2), 10))
+    components = round(min(max(n**0.5 / max(0.4 * d**2, 4), 2), 10))
     sizes = [inputs, *_HIDDEN, (components + 1) * mixture.block_size(d)]
-    layers = [np.zeros((_MEMBERS, a + 1, b), np.float32) for a, b in pairwise(sizes)]
+    layers = [np.zeros((members, a + 1, b), np.float32) for a, b in pairwise(sizes)]
     for layer in layers[:-1]:
         layer[:, :-1] = rng.normal(size=layer[:, :-1].shape) * (1.5 / layer.shape[1]) ** 0.5
     layers[0][:, :trusted] *= 0.7 * (inputs / trusted) ** 0.5
     layers[0][:, trusted:-1] *= 0.3
-    own = layers[-1][:, -1].reshape(_MEMBERS, components + 1, -1)[:, 1:]
-    own[..., 1 : 1 + d] = rng.normal(size=(_MEMBERS, components, d))
-    own[..., 1 + d : 1 + 2 * d] = 0.5 * rng.normal(size=(_MEMBERS, components, 1))
+    own = layers[-1][:, -1].reshape(members, components + 1, -1)[:, 1:]
+    own[..., 1 : 1 + d] = rng.normal(size=(members, components, d))
+    own[..., 1 + d : 1 + 2 * d] = 0.5 * rng.normal(size=(members, components, 1))
     return layers
 
 
