@@ -76,7 +76,7 @@ def check_fit(
         posterior, error = _fitted(fit, data, test, child(seed, "fit") >> 32)
     rows, match = layout.rows(np.concatenate([data[None], pool.data])), None
     if runs and posterior:
-        n = min(max(_RANKED_AMONG, math.ceil(10 / (SHARES["fit"] * alpha))), _MOST_PREDICTIONS)
+        n = min(max(_RANKED_AMONG, math.ceil(40 / (SHARES["fit"] * alpha))), _MOST_PREDICTIONS)
         predicted = _predictions(runs, posterior, n, reading, data, child(seed, "predict"), where)
         match = resemblance(layout.rows(np.concatenate([data[None], predicted])), layout)
 

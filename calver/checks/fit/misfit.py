@@ -86,6 +86,9 @@ class _Residuals:
         k = min(_NEIGHBOURS, max(n // 4, 1))
         self.distance, nearest = _neighbours(self.scaled, k)
         self.usual = np.add.reduce([self.scaled[column] for column in nearest.T]) / k
+        self.blend = _blended(self.scaled, nearest)
+        self.unmatched = np.mean((self.scaled - self.blend) ** 2, axis=1) + 1e-9
+        self.unmatched /= self.unmatched[nearest].mean(axis=1)
         strengths, axes = np.linalg.eigh(self.left.T @ self.left / n)
         ridge = (0.01 + size / n) * np.median(strengths[-n + 1 :]) + 1e-6
         self.precision = axes / (strengths + ridge) @ axes.T
@@ -103,11 +106,14 @@ class _Residuals:
             self.variance[:, group] = 0.8 * expected * (self.noise[:, [g]] + 0.05)
 
     def scores(self) -> Iterator[_Score]:
-        layout, gap = self.layout, self.scaled[0] - self.usual[0]
-        spans = self.patterns.get("stretch", self.patterns["spike"])
-        columns = np.flatnonzero(spans[:, np.abs(gap @ spans / spans.sum(axis=0) ** 0.5).argmax()])
-        detail = self._against("far", columns, self.usual[0])
-        yield _Score("far", self.distance, f"No run comes close. {detail}", columns)
+        layout, spans = self.layout, self.patterns.get("stretch", self.patterns["spike"])
+        for kind, values, like, opening in (
+            ("far", self.distance, self.usual[0], "No run comes close."),
+            ("shape", self.unmatched, self.blend[0], "No run has this shape."),
+        ):
+            gaps = (self.scaled[0] - like) @ spans / spans.sum(axis=0) ** 0.5
+            columns = np.flatnonzero(spans[:, np.abs(gaps).argmax()])
+            yield _Score(kind, values, f"{opening} {self._against(kind, columns, like)}", columns)
         for kind, patterns in self.patterns.items():
             sizes, z = self._sought(patterns)
             best = np.abs(z[0]).argmax()
@@ -171,6 +177,21 @@ def _neighbours(rows: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
     search = NearestNeighbors(n_neighbors=k, algorithm="brute").fit(rows[order])
     (distances, nearest), back = search.kneighbors(), np.argsort(order)
     return distances.mean(axis=1)[back], order[nearest[back]]
+
+
+def _blended(rows: np.ndarray, nearest: np.ndarray) -> np.ndarray:
+    """Each row's best match among blends of its neighbours, which follow a curved model locally."""
+    blends = np.empty(rows.shape)
+    for part in np.array_split(np.arange(len(rows)), len(rows) // 100 + 1):
+        others = rows[nearest[part]]
+        mean = others.mean(axis=1, keepdims=True)
+        others = others - mean
+        products = others @ others.swapaxes(1, 2)
+        ridge = 0.03 * np.trace(products, axis1=1, axis2=2)[:, None, None] + 1e-9
+        pull = others @ (rows[part, None] - mean).swapaxes(1, 2)
+        shares = np.linalg.solve(products + ridge * np.eye(nearest.shape[1]), pull)
+        blends[part] = (mean + shares.swapaxes(1, 2) @ others)[:, 0]
+    return blends
 
 
 def _patterns(layout: Layout) -> dict[str, np.ndarray]:

@@ -16,7 +16,7 @@ from calver.core.inputs.data_sets import listed
 from calver.core.posterior import Posterior
 
 # How alpha is shared among the tests (Bonferroni).
-SHARES = {"model": 0.4, "near": 0.1, "method": 0.3, "fit": 0.2}
+SHARES = {"model": 0.4, "near": 0.1, "warning": 0.1, "method": 0.2, "fit": 0.2}
 YES, NO, UNSURE, NOT_ASKED = "yes", "no", "cannot tell", "not asked"
 _QUESTIONS = {
     "model": "Could the model have made these data?",
@@ -88,7 +88,7 @@ class FitReport:
     def oddities(self) -> list[Oddity]:
         """One fault trips several scores, so only the oddest of those that overlap is kept."""
         kept: list[Oddity] = []
-        for oddity in self._misfit.oddities:
+        for oddity in sorted(self._misfit.oddities, key=lambda one: one.kind == "shape"):  # vaguest
             repeats = any(np.isin(other.columns, oddity.columns).any() for other in kept)
             if oddity.p_value <= SHARES["model"] * self.alpha and not repeats:
                 kept.append(oddity)
@@ -179,6 +179,11 @@ class FitReport:
         elif 2 * local.size > worked or 1 / (ranked + 1) > level:
             doubt = "The pool is too small to tell whether the nearest runs are near."
             advice = f"simulate at least {max(10 * local.size, 2 / level):,.0f} runs for test"
+        elif self.warnings and len(local.warned) + 1 <= SHARES["warning"] * self.alpha * local.size:
+            doubt = (
+                "The method warns about these data, as it hardly ever does about runs like them."
+            )
+            advice = "settle its warning, which is printed below"
         elif local.passed and not np.isfinite(local.unseen["bias"]):
             doubt = "Even a gross fault could have gone unseen."
             advice = "raise near, or have the method return more draws"

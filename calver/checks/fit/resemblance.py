@@ -37,10 +37,11 @@ def resemblance(rows: np.ndarray, layout: Layout) -> Resemblance:
             features[f"roughness{whose}"] = bends / np.where(size > 0, size, 1)
     values, bounds = np.column_stack(list(features.values())), band(rows[1:])
     z = np.abs(scaled - np.median(scaled, axis=0)) / (scaled.std(axis=0) + 1e-3)
-    p_value, each = p_values(np.column_stack([values, -values, np.mean(z**2, axis=1)]).round(9))
+    strays = np.mean(z**2, axis=1), _mahalanobis(scaled)
+    p_value, each = p_values(np.column_stack([values, -values, *strays]).round(7))
 
     low, high = np.quantile(values[1:], [0.025, 0.975], axis=0)
-    sides = each[:-1].reshape(2, -1).min(axis=0)
+    sides = each[:-2].reshape(2, -1).min(axis=0)
     columns = {"observed": values[0], "low": low, "high": high, "p_value": sides}
     table = pd.DataFrame(columns, list(features))
     table["detail"] = [
@@ -55,8 +56,15 @@ def resemblance(rows: np.ndarray, layout: Layout) -> Resemblance:
         f"band. The worst, for {layout.where(worst)}, is {amount(rows[0, worst])} against "
         f"{amount(bounds.low[worst])} to {amount(bounds.high[worst])}."
     )
-    table.loc["share outside the band"] = outside, np.nan, np.nan, each[-1], detail
+    table.loc["share outside the band"] = outside, np.nan, np.nan, each[-2:].min(), detail
     return Resemblance(p_value, table, bounds, _too_wide(rows, bounds, layout))
+
+
+def _mahalanobis(rows: np.ndarray) -> np.ndarray:
+    """A distance from the mean that discounts the ways in which whole runs vary together."""
+    z = (rows - rows.mean(axis=0)) / (rows.std(axis=0) + 1e-3)
+    strengths, axes = np.linalg.eigh(z.T @ z / len(z))
+    return (z @ axes) ** 2 @ (1 / (strengths + 0.05 + len(strengths) / len(z)))
 
 
 def _too_wide(rows: np.ndarray, bounds: Band, layout: Layout) -> str:
