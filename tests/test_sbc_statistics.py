@@ -95,6 +95,13 @@ def test_crps_of_one_draw_and_of_a_whole_distribution():
     assert crps([0.0, 1.0], 0.0, np.inf) == 0.25
 
 
+def test_a_run_that_explodes_leaves_the_features_finite():
+    data = np.random.default_rng(1).lognormal(size=(200, 10))
+    data[7] *= 1e250
+    with np.errstate(over="raise", invalid="raise"):
+        assert np.isfinite(Features.learn(data)(data).standardised).all()
+
+
 def test_long_counts_are_described_by_totals_and_passage_times():
     data = np.zeros((2, 100), np.int8)
     data[0, [9, 49]] = 100

@@ -13,6 +13,7 @@ from calver.core.features.outline import count_levels, outline
 
 _BLOCK_VALUES = 200_000
 _MOST_VALUES, _BINS = 1024, 256  # data sets with more values are binned for their components
+_LARGEST = 1e150  # a run that explodes must still have a square
 _LEADING = 32
 _OUTLINE = 64
 _SAMPLE, _MOST_SAMPLED_VALUES = 4000, 12_000_000
@@ -128,6 +129,6 @@ def _blocks(data: np.ndarray) -> Iterator[np.ndarray]:
         x = data[start : start + rows].astype(float)
         x = x.reshape(len(x), -1, x.shape[-1] if x.ndim > 1 else 1)
         if data.dtype.kind == "f":
-            x[~np.isfinite(x)] = np.nan
+            x = np.where(np.isfinite(x), x.clip(-_LARGEST, _LARGEST), np.nan)
         # Time is the last axis, unless this looks like a table with a row for each time or case.
         yield x.swapaxes(1, 2) if x.shape[1] > max(x.shape[2], 8) else x

@@ -55,7 +55,7 @@ def warn_if_counts_are_small(runs: np.ndarray, bandwidth: float) -> None:
     if (whole & (kernel > 0) & (kernel < _NARROWEST_KERNEL)).any():
         warn(
             "some summaries are small counts, whose KDE is a row of spikes, so the posterior is "
-            "biased; pass a summary= that adds them up, or use NeuralFit"
+            "biased; pass a summary= that adds them up, or use LearnedABC"
         )
 
 

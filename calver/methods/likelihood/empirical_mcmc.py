@@ -171,7 +171,7 @@ class EmpiricalLikelihoodMCMC:
         if not kept.any():
             raise ValueError(
                 "every summary takes in a missing entry, and method 1 keeps only the runs' "
-                "summaries; pass a summary= that skips those entries, or use NeuralFit or SMCABC"
+                "summaries; pass a summary= that skips those entries, or use LearnedABC or SMCABC"
             )
         self._require_support("the data", x[kept])
         if kept.all():

@@ -80,7 +80,7 @@ class RankABC(Trained):
                 FarFromSimulations,
             )
         elif distances[-1] > 0:
-            advice = "simulate more runs, pass a shorter summary=, or use NeuralFit"
+            advice = "simulate more runs, pass a shorter summary=, or use LearnedABC"
             warn_if_loose(theta, neighbours.offsets(rows, observed.ravel()), weights, advice)
         info = {
             "neighbours": rows,
