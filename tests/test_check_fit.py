@@ -1,7 +1,5 @@
 """`check_fit`: exact under a right model and method, and never a pass for a planted fault."""
 
-import warnings
-
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -10,7 +8,8 @@ from reporting_faults import FAULTS, MODEL, backlog
 from scipy import stats
 from weekly import COUNTS, PRIOR, exact_fit, week
 
-from calver import CalverWarning, NeuralFit, Simulations, check_fit, sbc, simulate
+from calver import NeuralFit, Simulations, check_fit, sbc, simulate
+from calver.compute.notices import warn
 from calver.models import growth
 
 THETA = np.array([1.3, 1.2, 1.0, 0.9, 1.1, 100, 0.5, 0.1])
@@ -108,7 +107,7 @@ def test_a_fit_that_is_wrong_for_the_data_alone_is_caught_by_its_runs(pool):
 def test_a_warning_that_only_the_data_bring_is_no_pass(pool):
     def fit(data, seed):
         if np.array_equal(data, COUNTS):
-            warnings.warn("the chains disagree", CalverWarning, stacklevel=1)
+            warn("the chains disagree")
         return exact_fit(data, seed)
 
     report = check_fit(fit, COUNTS, pool, seed=3)
