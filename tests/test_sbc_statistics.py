@@ -110,5 +110,5 @@ def test_long_counts_are_described_by_totals_and_passage_times():
     found = outline(data, 4, np.array([1, 150]))
     assert found[0, 5:9].tolist() == [100, 200, 200, 200]
     np.testing.assert_allclose(np.expm1(found[:, 9:11]), [[9, 49], [100, 100]])
-    assert count_levels(data, 8) is not None
-    assert count_levels(data + 0.5, 8) is None
+    assert count_levels(data, data.sum(axis=2), 8) is not None
+    assert count_levels(data + 0.5, data.sum(axis=2), 8) is None

@@ -42,12 +42,14 @@ class Features:
     def learn(cls, data: np.ndarray) -> Self:
         rows = min(_SAMPLE, _MOST_SAMPLED_VALUES // data[0].size + 1)
         sample = data[:: len(data) // rows + 1]
-        x = np.concatenate([_bridged(block) for block in _blocks(sample)])
-        levels, arrays = count_levels(x, _OUTLINE), components.learn(_binned(x))
-        course = outline(x[:: len(x) // 300 + 1], _OUTLINE, levels)
+        parts = [(_binned(x), _totals(x)) for x in map(_bridged, _blocks(sample))]
+        binned, totals = (np.concatenate(part) for part in zip(*parts, strict=True))
+        few = np.concatenate([*map(_bridged, _blocks(sample[:: len(sample) // 300 + 1]))])
+        levels, arrays = count_levels(few, totals, _OUTLINE), components.learn(binned)
+        course = outline(few, _OUTLINE, levels)
         arrays["outline"] = components.learn_scale(course[..., None])[..., 0]
         arrays["gappy"] = np.array(not np.isfinite(sample).all())
-        arrays["totals"] = np.sort(_totals(x), axis=0)[:: len(x) // _RANKS + 1]
+        arrays["totals"] = np.sort(totals, axis=0)[:: len(totals) // _RANKS + 1]
         arrays["total_scale"] = components.learn_scale(arrays["totals"][..., None])[..., 0]
         features = cls(arrays if levels is None else arrays | {"levels": levels})
         _, *rest = features._unscaled(sample)

@@ -7,12 +7,12 @@ _FINE_ENOUGH = 400
 _SHARES = np.array([0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95, 0.98, 1])
 
 
-def count_levels(sample: np.ndarray, size: int) -> np.ndarray | None:
+def count_levels(sample: np.ndarray, totals: np.ndarray, size: int) -> np.ndarray | None:
     """Levels for `outline`, close together at first, if the data are long series of counts."""
     _, series, length = sample.shape
     if series * length <= size or series > size // 4 or np.any((sample < 0) | (sample % 1 != 0)):
         return None
-    top = max(np.quantile(sample.sum(axis=-1), 0.99), 1)
+    top = max(np.quantile(totals, 0.99), 1)
     each = size // (2 * series)
     return np.unique(np.round([np.geomspace(1, top, each), np.linspace(1, top, each)]))
 
