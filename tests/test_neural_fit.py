@@ -11,6 +11,7 @@ from weekly import COUNTS, PRIOR, assert_near, exact, heard, week
 
 from calver import NeuralFit, Posterior, Simulations, sbc, simulate
 from calver.core.features import components
+from calver.core.features.outline import outline
 from calver.methods.doubts import FarFromSimulations, LooseMatchWarning
 from calver.methods.trained.neural import mixture, network, training
 from calver.models import growth
@@ -158,6 +159,9 @@ def test_a_file_of_version_1_still_gives_its_posterior():
     then = np.load(folder / "neural-fit-answer.npz")
     now = NeuralFit.load(folder / "neural-fit.npz")(then["data"], 1, draws=40_000)
     np.testing.assert_allclose(now.quantile([0.25, 0.5, 0.75]), then["quartiles"], rtol=0.015)
+    # Networks that were saved for long series rely on this part of the features too.
+    found = outline(then["long"].astype(float), 64, np.array([1.0, 5, 40, 90]))
+    np.testing.assert_allclose(found, then["outline"])
 
 
 def test_a_saved_fit_must_be_given_its_summary_again(train, tmp_path):
