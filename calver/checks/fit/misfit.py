@@ -44,7 +44,7 @@ class _Score(NamedTuple):
 def misfit(rows: np.ndarray, layout: Layout) -> Misfit:
     residuals = _Residuals(rows, layout)
     distance = residuals.distance
-    scores = [*_impossible(rows, layout), *residuals.scores()]
+    scores = [_impossible(rows, layout), *residuals.scores()]
     # Rounding errors differ from row to row, and must not split ties.
     p_value, each = p_values(np.column_stack([score.values for score in scores]).round(7))
     found = [
@@ -54,7 +54,7 @@ def misfit(rows: np.ndarray, layout: Layout) -> Misfit:
     return Misfit(p_value, sorted(found, key=lambda oddity: oddity.p_value), float(far))
 
 
-def _impossible(rows: np.ndarray, layout: Layout) -> Iterator[_Score]:
+def _impossible(rows: np.ndarray, layout: Layout) -> _Score:
     """Values of a kind that no other row has."""
     usual = np.median(rows, axis=0)
     differs, negative, broken = ~np.isclose(rows, usual, 1e-9, 0), rows < 0, rows % 1 != 0
@@ -67,7 +67,7 @@ def _impossible(rows: np.ndarray, layout: Layout) -> Iterator[_Score]:
     at = int(marks[0].argmax())
     detail = f"The value for {layout.where(at)} {rule.format(usual=amount(usual[at]))}"
     count = np.any(list(alone.values()), axis=0).sum(axis=1)
-    yield _Score(
+    return _Score(
         "impossible", count, f"{detail}, but is {rows[0, at]:g}.", np.flatnonzero(marks[0])
     )
 

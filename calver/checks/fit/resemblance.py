@@ -14,7 +14,6 @@ _SMALLEST_RANGE_OF_COUNTS = 3
 
 
 class Resemblance(NamedTuple):
-    p_value: float
     table: pd.DataFrame  # a row for each feature: observed, low, high, p_value, detail
     band: Band  # 95%, over the layout's columns
     too_wide: str  # why the band means nothing, if so
@@ -38,7 +37,7 @@ def resemblance(rows: np.ndarray, layout: Layout) -> Resemblance:
     values, bounds = np.column_stack(list(features.values())), band(rows[1:])
     z = np.abs(scaled - np.median(scaled, axis=0)) / (scaled.std(axis=0) + 1e-3)
     strays = np.mean(z**2, axis=1), _mahalanobis(scaled)
-    p_value, each = p_values(np.column_stack([values, -values, *strays]).round(7))
+    _, each = p_values(np.column_stack([values, -values, *strays]).round(7))
 
     low, high = np.quantile(values[1:], [0.025, 0.975], axis=0)
     sides = each[:-2].reshape(2, -1).min(axis=0)
@@ -57,7 +56,7 @@ def resemblance(rows: np.ndarray, layout: Layout) -> Resemblance:
         f"{amount(bounds.low[worst])} to {amount(bounds.high[worst])}."
     )
     table.loc["share outside the band"] = outside, np.nan, np.nan, each[-2:].min(), detail
-    return Resemblance(p_value, table, bounds, _too_wide(rows, bounds, layout))
+    return Resemblance(table, bounds, _too_wide(rows, bounds, layout))
 
 
 def _mahalanobis(rows: np.ndarray) -> np.ndarray:
