@@ -22,6 +22,7 @@ _HOMES = {
     "NeuralFit": "calver.methods.trained.neural.fit",
     "Periods": "calver.cases",
     "Posterior": "calver.core.posterior",
+    "Program": "calver.core.programs",
     "RankABC": "calver.methods.trained.rank_abc",
     "RejectionABC": "calver.methods.samplers.rejection",
     "SMCABC": "calver.methods.samplers.smc",

@@ -189,3 +189,14 @@ def test_an_interrupted_or_killed_client_leaves_nothing_on_the_cluster(client, h
             time.sleep(0.1)
         job.send_signal(getattr(signal, how))
     assert_soon_clean(client)
+
+
+def test_a_program_runs_anywhere_with_the_same_results_and_failures(where, tmp_path):
+    source = "import sys; assert {mean} < 1, 'too high'; print({mean}, {seed})"
+    program = calver.Program([sys.executable, "-I", "-S", "-c", source], names=PRIOR)
+    found = []
+    for options in ({"workers": 1}, where | {"cache": tmp_path}, where | {"cache": tmp_path}):
+        with pytest.warns(calver.CalverWarning, match="too high") as said:
+            data = calver.simulate(program, PRIOR, 24, seed=1, **options).data
+        found.append((data.tobytes(), str(said[0].message)))
+    assert len(set(found)) == 1

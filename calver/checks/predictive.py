@@ -72,7 +72,7 @@ def predictive_checks(
     if len(kept) < len(test):
         warn(f"{len(test) - len(kept):,} of {len(test):,} test sets failed, and are left out")
     settings = test.prior, test._labels, whole_number("runs", runs), level, summary
-    threads = hasattr(simulator, "batch") and getattr(fit, "releases_gil", False)
+    threads = Runs(simulator).suits_threads and getattr(fit, "releases_gil", False)
     results = map_chunks(
         partial(_check, fit, simulator, *settings),
         [(test.data[i], seeds[i]) for i in kept],
@@ -80,7 +80,12 @@ def predictive_checks(
         threads=threads,
         **resources,
     )
-    return np.array([result["passed"] for result in results])
+    checks = list(results)
+    if errors := [check["errors"][0] for check in checks if "errors" in check]:
+        warn(
+            f"in {len(errors):,} checks some runs failed, and are left out. The first: {errors[0]}"
+        )
+    return np.array([check["passed"] for check in checks])
 
 
 def _check(
@@ -104,7 +109,10 @@ def _check(
     chunk = runs((posterior.sample(n, rng), run_seeds(as_integer(rng), n)))
     if len(shapes := chunk.get("shapes", ())) == 1:
         observed.require_shape(*shapes)
+    errors = {"errors": chunk["errors"]} if "errors" in chunk else {}
+    if len(chunk.get("raised", ())) == n:
+        raise ValueError(f"all {n:,} runs of a check failed. The first: {chunk['errors'][0]}")
     bounds = band(observed.blanked(chunk["data"]), level)
     # The band's size is stored so that the cache can tell an edited simulator.
     size = np.array([bounds.low.sum(), bounds.high.sum()])
-    return {"passed": np.array(bounds.contains(observed.values.ravel())), "size": size}
+    return {"passed": np.array(bounds.contains(observed.values.ravel())), "size": size} | errors

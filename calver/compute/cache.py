@@ -5,24 +5,31 @@ work is done again and compared.
 """
 
 import os
+import re
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 from itertools import count
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import platformdirs
+from tqdm import tqdm
 
 from calver.compute import storage
 from calver.compute.fingerprint import fingerprint
 from calver.compute.notices import collected, warn
-from calver.compute.parallel import Pool, progress
+from calver.compute.pacing import Pace, timed
+from calver.compute.parallel import Pool, advance, progress
 from calver.compute.storage import Arrays, PathLike
 
 _DAY = 86_400
 _CHUNKS_SEARCHED = 16  # for the stored results that are most worth replaying
+_ROWS_NAME = re.compile(r"(\d+)-(\d+)-\w+\.npz")
+
+Named = dict[str, Any]  # tasks, by the names of their files
 
 
 class Work:
@@ -45,6 +52,9 @@ class Work:
     def is_final(self, task: Any, chunk: Arrays) -> bool:
         """False if the chunk holds a failure that has since passed."""
         return True
+
+    def has_failures(self, chunk: Arrays) -> bool:
+        return False
 
 
 def versions(*functions: Any) -> list[Any] | None:
@@ -86,7 +96,7 @@ class CachedPool(Pool):
     """
 
     def __init__(self, work: Work, *, cache: PathLike | None = None, **where: Any) -> None:
-        super().__init__(work, **where)
+        super().__init__(partial(timed, work), **where)
         if not isinstance(cache, str | os.PathLike | None):
             raise TypeError(f"cache must be a folder or None, not {cache!r}")
         self._work, self._root = work, None if cache is None else Path(cache)
@@ -94,42 +104,115 @@ class CachedPool(Pool):
         self._key = self._root and fingerprint(work.key())
         self._folder: Path | None = None
         self._replayed: dict[str, Arrays] = {}
+        self._pace = Pace()
 
     def start_anew(self) -> None:
         """The next tasks are a request of their own, with its own folder and replays."""
         self._folder = None
 
-    def chunks(self, tasks: Sequence[Any], here: bool = False) -> Iterator[Arrays]:
+    def chunks(
+        self, tasks: Sequence[Any], here: bool = False, bar: tqdm | None = None, anchor: Any = None
+    ) -> Iterator[Arrays]:
         """`work(task)` for each task in order. With `here`, no worker is used."""
+        paths: list[Path | None] = [None] * len(tasks)
+        if self._root and len(tasks):
+            names = [_name(task) for task in tasks]
+            named = dict(zip(names, tasks, strict=True))
+            anchor = names[0] if anchor is None else anchor
+            folder = self._find_folder(self._root, anchor, lambda _: named, here)
+            paths = [folder / name for name in names]
+        stored = [path is not None and path.is_file() for path in paths]
+        todo = [i for i, done in enumerate(stored) if not done]
 
-        def compute(todo: Any) -> Iterator[Arrays]:
-            return map(self._work, todo) if here else self.map(todo)
+        def keep(number: int, result: tuple[Arrays, float]) -> Arrays:
+            if path := paths[todo[number]]:
+                store(path, result[0])
+            return result[0]
 
-        if self._root is None or not len(tasks):
-            yield from compute(tasks)
-            return
-        # Paired in a list, not a dict: two tasks may be equal.
-        named = [(f"{fingerprint(task)}.npz", task) for task in tasks]
-        folder = self._folder = self._folder or self._find_folder(self._root, dict(named), here)
-        stored = [(folder / name).is_file() for name, _ in named]
-        fresh = compute(task for task, done in zip(tasks, stored, strict=True) if not done)
-        for (name, task), done in zip(named, stored, strict=True):
-            arrays = load(folder / name) if done else None
-            if arrays is None or not self._work.is_final(task, arrays):
-                arrays = next(compute([task]) if done else fresh)
-                store(folder / name, arrays)
+        fresh = self.map_keeping((tasks[i] for i in todo), keep, here)
+        for task, path, done in zip(tasks, paths, stored, strict=True):
+            arrays = self._restored(path, task, here) if path and done else next(fresh)
+            advance(bar, 1, free=done)
             yield arrays
 
-    def _find_folder(self, root: Path, tasks: dict[str, Any], here: bool) -> Path:
+    def rows(
+        self,
+        task_of: Callable[[range], Any],
+        wanted: range,
+        most: int,
+        bar: tqdm,
+        here: bool = False,
+    ) -> Iterator[tuple[range, Arrays]]:
+        """Like `chunks`, for work in which no row depends on another; `task_of` makes the tasks.
+
+        A task has at most `most` rows, and fewer if they are slow. Stored rows are found however
+        an earlier request was cut.
+        """
+        folder, stored = None, dict[int, range]()
+        if self._root and wanted:
+
+            def named(pieces: Iterable[range]) -> Named:
+                return {_name(task := task_of(rows), rows): task for rows in pieces}
+
+            folder = self._find_folder(
+                self._root,
+                ["rows", _name(task_of(wanted[:1]))],
+                lambda folder: named(_stored_rows(folder, task_of, wanted).values()),
+                here,
+                lambda: named(wanted[i : i + most] for i in range(0, len(wanted), most)),
+            )
+            stored = _stored_rows(folder, task_of, wanted)
+        starts = [wanted.start, *(rows.stop for rows in stored.values())]
+        gaps, pieces = map(range, starts, [*stored, wanted.stop]), list[range]()
+
+        def tasks() -> Iterator[Any]:
+            for rows in self._pace.cut(gaps, most):
+                pieces.append(rows)
+                yield task_of(rows)
+
+        def keep(number: int, result: tuple[Arrays, float]) -> tuple[range, Arrays]:
+            rows, (arrays, seconds) = pieces[number], result
+            self._pace.note(len(rows), seconds)
+            # A stored failure is tried again here, alone. A slow one is better left to the workers.
+            if folder and not (len(rows) == 1 and self._work.has_failures(arrays)):
+                store(folder / _name(task_of(rows), rows), arrays)
+            return rows, arrays
+
+        fresh, at = self.map_keeping(tasks(), keep, here), wanted.start
+        while at < wanted.stop:
+            if folder and (rows := stored.get(at)):
+                task = task_of(rows)
+                arrays = self._restored(folder / _name(task, rows), task, here)
+            else:
+                rows, arrays = next(fresh)
+            advance(bar, len(rows), free=at in stored)
+            yield rows, arrays
+            at = rows.stop
+
+    def _restored(self, path: Path, task: Any, here: bool) -> Arrays:
+        if (arrays := load(path)) is None or not self._work.is_final(task, arrays):
+            store(path, arrays := next(self.map_keeping([task], lambda _, made: made[0], here)))
+        return arrays
+
+    def _find_folder(
+        self,
+        root: Path,
+        anchor: Any,
+        tasks_in: Callable[[Path], Named],
+        here: bool,
+        as_released: Callable[[], Named] | None = None,
+    ) -> Path:
         """The first of this request's folders whose chunks still hold, or else a new one."""
-        stem = fingerprint([self._key, next(iter(tasks))])
+        if self._folder:
+            return self._folder
+        stem = fingerprint([self._key, anchor])
         for number in count():
-            folder = root / f"{stem}-{number}"
+            folder = self._folder = root / f"{stem}-{number}"
             if not folder.is_dir():
-                if self._work.adopts and not number:
-                    self._adopt(folder, tasks, here)
+                if as_released and self._work.adopts and not number:
+                    self._adopt(folder, as_released, here)
                 break
-            if not (changed := self._changed(folder, tasks, self._work.replays, here)):
+            if not (changed := self._changed(folder, tasks_in(folder), self._work.replays, here)):
                 break
             task, expected = changed
             once, twice = self._again(task, here), self._compute_one(task, here)
@@ -148,7 +231,7 @@ class CachedPool(Pool):
         return folder
 
     def _changed(
-        self, folder: Path, tasks: dict[str, Any], replays: int, here: bool
+        self, folder: Path, tasks: Named, replays: int, here: bool
     ) -> tuple[Any, Arrays] | None:
         """The first witness that no longer gives what is stored, if there is one."""
         names = [name for name in tasks if replays and (folder / name).is_file()]
@@ -162,16 +245,19 @@ class CachedPool(Pool):
                 return task, expected
         return None
 
-    def _adopt(self, folder: Path, tasks: dict[str, Any], here: bool) -> None:
+    def _adopt(self, folder: Path, as_released: Callable[[], Named], here: bool) -> None:
         """Release 0.1's keys covered calver's own code, so its runs are known only by replaying."""
         earlier = [path for path in folder.parent.glob("[0-9a-f]" * 32) if path.is_dir()]
+        named = as_released() if earlier else {}
+        renamed = {name.rpartition("-")[2]: name for name in named}
+        tasks = {old_name: named[name] for old_name, name in renamed.items()}
         for old in sorted(earlier, key=lambda path: -path.stat().st_mtime):
             names = [name for name in tasks if load(old / name)]
             if len(names) > 1 and not self._changed(old, tasks, _CHUNKS_SEARCHED, here):
                 with suppress(OSError):
                     folder.mkdir()
                     for name in names:
-                        (old / name).rename(folder / name)
+                        (old / name).rename(folder / renamed[name])
                     warn(
                         "runs that an earlier calver stored are used again, because a sample of "
                         "them came out the same. If you have edited the simulator since, delete "
@@ -188,7 +274,23 @@ class CachedPool(Pool):
         if here or self._executor is None:
             with collected():
                 return self._work(task)
-        return next(self.map([task]))  # other machines may round differently
+        return next(self.map([task]))[0]  # other machines may round differently
+
+
+def _name(task: Any, rows: range | None = None) -> str:
+    return (f"{rows.start}-{rows.stop}-" if rows else "") + f"{fingerprint(task)}.npz"
+
+
+def _stored_rows(folder: Path, task_of: Callable[[range], Any], wanted: range) -> dict[int, range]:
+    """By their first row and in order, with no overlaps."""
+    names = set(os.listdir(folder)) if folder.is_dir() else set()
+    spans = {(int(m[1]), -int(m[2])) for m in map(_ROWS_NAME.fullmatch, names) if m}
+    found, at = {}, wanted.start
+    for rows in (range(start, -stop) for start, stop in sorted(spans)):
+        inside = rows and at <= rows.start and rows.stop <= wanted.stop
+        if inside and _name(task_of(rows), rows) in names:
+            found[rows.start], at = rows, rows.stop
+    return found
 
 
 def variety(values: np.ndarray) -> int:
@@ -206,17 +308,18 @@ def map_chunks(
     executor: Any = None,
     threads: bool = False,
     replay: bool = True,
-) -> Iterator[Arrays]:
+    unit: str = "chunk",
+    anchor: Any = None,
+) -> Generator[Arrays, None, None]:
     """`function(task)` for each task in order, from the cache where it is there.
 
-    `replay=False` is for a function that reads nothing but its arguments.
+    `replay=False` is for a function that reads nothing but its arguments. Requests share their
+    chunks if they have the same first task, or the same `anchor`.
     """
     work = function if isinstance(function, Work) else _Plain(function, replay)
     pool = CachedPool(work, cache=cache, workers=workers, executor=executor, threads=threads)
-    with pool, progress(label, len(tasks), "chunk") as bar:
-        for arrays in pool.chunks(tasks):
-            bar.update()
-            yield arrays
+    with pool, progress(label, len(tasks), unit) as bar:
+        yield from pool.chunks(tasks, bar=bar, anchor=anchor)
 
 
 class _Plain(Work):

@@ -8,10 +8,12 @@ import uuid
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from threading import Event
 from typing import Any
 
 from distributed import Client, Scheduler, SchedulerPlugin, WorkerPlugin, get_worker
 
+from calver.compute.abandoning import watching
 from calver.compute.parcel import Answer, Inspector, Parcel
 
 
@@ -52,6 +54,12 @@ class _Holder(WorkerPlugin):
     def __init__(self, parcel: Parcel) -> None:
         self.parcel = parcel
 
+    def setup(self, worker: Any) -> None:
+        self.over = Event()
+
+    def teardown(self, worker: Any) -> None:
+        self.over.set()
+
 
 class _Sweeper(SchedulerPlugin):
     """Takes the function off the cluster if its client is killed before it can do so."""
@@ -71,4 +79,4 @@ class _Sweeper(SchedulerPlugin):
 
 def _call(name: str, task: Any) -> Answer:
     holder: Any = get_worker().plugins[name]
-    return holder.parcel(task)
+    return watching(holder.over, holder.parcel)(task)

@@ -1,26 +1,38 @@
 """Map one function over tasks: in this thread, on threads, on processes or on any executor."""
 
 import os
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from numbers import Integral
+from queue import SimpleQueue
+from threading import Event
 from typing import Any, Protocol, Self
 
 import loky
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
+from calver.compute.abandoning import watching
 from calver.compute.parcel import Answer, Inspector, Parcel, surroundings
+
+# For each worker: tasks sent and not finished, and those together with results that wait in line.
+_UNDER_WAY, _AHEAD = 2, 16
 
 
 def progress(label: str | None, total: float | None, unit: str = "it") -> tqdm:
     """A bar that appears after two seconds. CALVER_PROGRESS=0, or no label, turns it off."""
     hidden = label is None or os.environ.get("CALVER_PROGRESS") == "0"
-    return tqdm(
-        desc=label, total=total, unit=unit, delay=2, mininterval=1, leave=False, disable=hidden
-    )
+    # Results come in bursts, so the time left is judged by the mean rate.
+    steady = {"smoothing": 0, "miniters": 1, "mininterval": 1}
+    return tqdm(desc=label, total=total, unit=unit, delay=2, leave=False, disable=hidden, **steady)
+
+
+def advance(bar: tqdm | None, steps: int, *, free: bool) -> None:
+    """`free` steps came from the cache, and say nothing about the time left."""
+    if bar is not None and not bar.disable:
+        bar.initial += steps * free
+        bar.update(steps)
 
 
 class Backend(Protocol):
@@ -30,7 +42,7 @@ class Backend(Protocol):
         """How many tasks it can run at once."""
 
     def submit(self, task: Any) -> Any:
-        """A future, which has `cancel`."""
+        """A future, which has `cancel` and `add_done_callback`."""
 
     def result(self, future: Any, task: Any) -> Any: ...
 
@@ -73,20 +85,47 @@ class Pool:
 
     def map(self, tasks: Iterable[Any]) -> Iterator[Any]:
         """Results in the order of the tasks, with a bounded number under way."""
-        if self._executor is None and self._workers == 1:
-            yield from map(self._function, tasks)
+        return self.map_keeping(tasks, lambda number, result: result)
+
+    def map_keeping(
+        self, tasks: Iterable[Any], keep: Callable[[int, Any], Any], here: bool = False
+    ) -> Iterator[Any]:
+        """`keep(number, result)` in the order of the tasks. With `here`, no worker is used.
+
+        `keep` is called as soon as a task ends, so a slow one puts no later result at risk.
+        """
+        numbered = enumerate(tasks)
+        if here or (self._executor is None and self._workers == 1):
+            yield from (keep(number, self._function(task)) for number, task in numbered)
             return
-        under_way: deque[tuple[Any, Any]] = deque()
+        under_way: dict[int, tuple[Any, Any]] = {}
+        waiting: dict[int, Any] = {}
+        errors: dict[int, Exception] = {}  # raised in their turn, so that the first is always first
+        ended: SimpleQueue[int] = SimpleQueue()
+        turn, size = 0, 1
         try:
-            for task in tasks:
-                backend = self._backend = self._backend or self._start()
-                under_way.append((backend.submit(task), task))
-                if len(under_way) >= 4 * backend.size():
-                    yield backend.result(*under_way.popleft())
-            while under_way:
-                yield backend.result(*under_way.popleft())
+            while True:
+                room = min(_UNDER_WAY * size, _AHEAD * size - len(waiting)) - len(under_way)
+                if room > 0 and not errors and (item := next(numbered, None)):
+                    backend = self._backend = self._backend or self._start()
+                    future, size = backend.submit(item[1]), backend.size()
+                    under_way[item[0]] = future, item[1]
+                    future.add_done_callback(lambda _, number=item[0]: ended.put(number))
+                elif turn in errors:
+                    raise errors[turn]
+                elif turn in waiting:
+                    yield waiting.pop(turn)
+                    turn += 1
+                elif under_way:
+                    number = ended.get()
+                    try:
+                        waiting[number] = keep(number, backend.result(*under_way.pop(number)))
+                    except Exception as error:
+                        errors[number] = error
+                else:
+                    return
         finally:
-            for future, _ in under_way:
+            for future, _ in under_way.values():
                 future.cancel()
 
     def _start(self) -> Backend:
@@ -104,7 +143,8 @@ class Pool:
 
             return self._cleanup.enter_context(closing(DaskWorkers(executor, self._function)))
         if isinstance(executor, ThreadPoolExecutor):
-            return _Threads(executor, self._function)
+            self._cleanup.callback((over := Event()).set)
+            return _Threads(executor, watching(over, self._function))
         return _Processes(executor, self._function)
 
 

@@ -157,6 +157,8 @@ def _object_parts(value: Any) -> list[Any]:
             if not isinstance(getattr(kind, name, None), functools.cached_property)
             and name not in ignored
         }
+        if hasattr(kind, "_in_key"):  # what the object depends on and does not hold
+            state["_in_key"] = value._in_key()
     return [kind, list(arguments or ()), state, list(items or ()), list(pairs or ())]
 
 

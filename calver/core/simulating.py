@@ -1,6 +1,6 @@
 """Running a simulator many times. A run depends only on the seed and its index."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
 from typing import Any
 
@@ -20,7 +20,7 @@ from calver.core.inputs.data_sets import (
 )
 from calver.core.inputs.observed import Observation
 from calver.core.inputs.priors import check_prior
-from calver.core.inputs.simulators import Runs, Simulator
+from calver.core.inputs.simulators import Runs, Simulator, Task, own_names
 from calver.core.inputs.tally import Tally
 from calver.core.prior import Prior, draw
 from calver.core.seeds import Seed, as_integer, child, run_seeds
@@ -76,12 +76,12 @@ def simulate_at(
 
     `summary` keeps only `summary(data set)` of each run, which saves memory.
     `cache` is a folder: finished chunks are stored there, and a repeated call resumes from them.
-    Simulators with a compiled `batch` use every core; plain functions run here unless `workers`
+    A `Program` or a compiled `batch` uses every core; plain functions run here unless `workers`
     (processes) or `executor` (Dask or `concurrent.futures`) says otherwise.
     A run that raises stops the work, unless `on_error="fail"` counts it as failed, like a NaN.
     """
-    own, labels = getattr(simulator, "prior", None), labels_of(theta)
-    names = list(own) if isinstance(own, Mapping) else list(labels.names) if labels else []
+    labels = labels_of(theta)
+    names = own_names(simulator) or (list(labels.names) if labels else [])
     theta = parameter_values(theta, names)
     if theta.ndim != 2 or not theta.size:
         raise ValueError(f"theta must have shape (runs, parameters), not {theta.shape}")
@@ -97,48 +97,56 @@ def run_at(
 ) -> tuple[np.ndarray, Labels | None]:
     """The runs' summaries, and the simulator's labels. Raw shapes are compared with `observed`."""
     n, seeds = len(theta), run_seeds(as_integer(seed), len(theta))
-    tally, filled = Tally(runs.summary is not None, observed), 0
-    with CachedPool(runs, threads=runs.compiled, **where) as pool:
-        # One run that works tells the size of the whole request before any of it is taken.
-        first: list[Arrays] = []
-        for i in range(min(n, _MOST_FIRST_RUNS)):
-            first += pool.chunks([(theta[i : i + 1], seeds[i : i + 1])], here=True)
-            pool.start_anew()
-            if not failed_rows(first[-1]["data"])[0]:
-                break
-        data, labels = _room(n, first[-1]["data"]), runs.labels(first[-1])
-        size = _chunk_size(n, int(first[-1]["raw_bytes"]))
-        tasks = [(theta[i : i + size], seeds[i : i + size]) for i in range(len(first), n, size)]
+    tally = Tally(runs, observed)
 
-        with progress(f"{n:,} runs", n, "run") as bar:
-            for chunk in chain(first, pool.chunks(tasks)):
-                block, rows = chunk["data"], slice(filled, filled + len(chunk["data"]))
-                failed = failed_rows(block)
-                tally.add(chunk, len(block), int(failed.sum()))
-                if block.shape[1:] != data.shape[1:]:
-                    if failed.all():
-                        block = np.array(np.nan)
-                    elif failed_rows(data[:filled]).all():  # the shape was not known until now
-                        data, labels = _room(n, block.astype(float)), runs.labels(chunk)
-                        data[:filled] = np.nan
-                    else:
-                        what = "the summary" if runs.summary else "the simulator"
-                        raise unequal_shapes(what, data.shape[1:], block.shape[1:])
-                if (dtype := np.result_type(data, block)) != data.dtype:
-                    fits_in_memory(f"{n:,} runs", data.size * dtype.itemsize, _ADVICE)
-                    data = data.astype(dtype)
-                data[rows], filled = block, rows.stop
-                bar.update(len(failed))
+    def task_of(rows: range) -> Task:
+        return theta[rows.start : rows.stop], seeds[rows.start : rows.stop]
+
+    def counted(pieces: Iterable[tuple[range, Arrays]]) -> Iterator[tuple[range, Arrays]]:
+        for rows, chunk in pieces:
+            tally.add(chunk, len(rows), int(failed_rows(chunk["data"]).sum()))
+            yield rows, chunk
+
+    pool = CachedPool(runs, threads=runs.suits_threads, **where)
+    with pool, progress(f"{n:,} runs", n, "run") as bar:
+        # One run that works tells the size of the whole request before any of it is taken.
+        first: list[tuple[range, Arrays]] = []
+        while len(first) < min(n, _MOST_FIRST_RUNS) and tally.made == tally.failed:
+            rows = range(len(first), len(first) + 1)
+            (chunk,) = pool.chunks([task_of(rows)], here=True, bar=bar)
+            first += counted([(rows, chunk)])
+            pool.start_anew()
+        model = first[-1][1]
+        data, labels = _room(n, model["data"]), runs.labels(model)
+        most = _chunk_size(n, int(model["raw_bytes"]))
+
+        for rows, chunk in chain(
+            first, counted(pool.rows(task_of, range(len(first), n), most, bar))
+        ):
+            if (block := chunk["data"]).shape[1:] != data.shape[1:]:
+                if failed_rows(block).all():
+                    block = np.array(np.nan)
+                elif failed_rows(data[: rows.start]).all():  # the shape was not known until now
+                    data, labels = _room(n, block.astype(float)), runs.labels(chunk)
+                    data[: rows.start] = np.nan
+                else:
+                    what = "the summary" if runs.summary else "the simulator"
+                    raise unequal_shapes(what, data.shape[1:], block.shape[1:])
+            if (dtype := np.result_type(data, block)) != data.dtype:
+                fits_in_memory(f"{n:,} runs", data.size * dtype.itemsize, _ADVICE)
+                data = data.astype(dtype)
+            data[rows.start : rows.stop] = block
     tally.finish()
     return data, labels
 
 
 def find_labels(runs: Runs, next_task: Callable[[], Any], tries: int) -> Labels | None:
     """The simulator's labels, from the first run that works."""
-    chunk: Arrays = {}
+    chunk, tally = Arrays(), Tally(runs)
     for _ in range(0 if runs.compiled else min(tries, _MOST_FIRST_RUNS)):
         if not failed_rows((chunk := runs(next_task()))["data"])[0]:
             break
+        tally.add(chunk, 1, 1)
     return runs.labels(chunk)
 
 
@@ -148,6 +156,6 @@ def _room(n: int, like: np.ndarray) -> np.ndarray:
 
 
 def _chunk_size(n: int, run_bytes: int) -> int:
-    """A power of two, so that requests of similar size share their cached chunks."""
+    """A power of two, as in release 0.1, whose stored chunks are found by it."""
     most = min(n // 64, _MAX_CHUNK_RUNS, _MAX_CHUNK_BYTES // max(run_bytes, 1))
     return 1 << max(most.bit_length() - 1, 0)

@@ -17,13 +17,15 @@ from calver.core.inputs.data_sets import (
     failed_rows,
     has_failed,
     labels_of,
+    listed,
     numbers_or_none,
     shape_of,
     stacked,
 )
 from calver.core.inputs.observed import Holes
 from calver.core.inputs.summarising import BUILT_IN, check_summary, summarise, summarise_one
-from calver.core.inputs.tally import Notes
+from calver.core.inputs.tally import FailedRun, Notes
+from calver.core.programs import Program
 from calver.core.seeds import generators
 from calver.core.summaries import Summary
 from calver.core.validate import one_of
@@ -60,10 +62,17 @@ class Runs(Work):
         one_of("on_error", self.on_error, ("raise", "fail"))
         self.replays = 0 if versions(self.simulator) else 2
         self.compiled = hasattr(self.simulator, "batch")
-        # A model that brings its own prior reads theta in that order, whatever the user's is.
-        own, names = getattr(self.simulator, "prior", None), list(self.names or ())
-        same_names = isinstance(own, Mapping) and set(own) == set(names)
-        self._order = [names.index(name) for name in own or ()] if same_names else slice(None)
+        self.suits_threads = self.compiled or getattr(self.simulator, "releases_gil", False)
+        self.has_worked = False  # as far as a `Tally` has seen
+        # A model that brings its own names reads theta in that order, whatever the user's is.
+        own, names = own_names(self.simulator), list(self.names or ())
+        same_names = own and set(own) == set(names)
+        self._order = [names.index(name) for name in own] if same_names else slice(None)
+        if isinstance(self.simulator, Program) and names and not same_names:
+            raise ValueError(
+                f"the program takes {listed(own)}, but the prior has {listed(names)}; give "
+                "Program(..., names=prior)"
+            )
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_watch"}
@@ -93,6 +102,9 @@ class Runs(Work):
         rows = chunk.get("raised", np.empty(0, int))
         again = self((task[0][rows], task[1][rows])) if len(rows) else {}
         return len(again.get("raised", [])) == len(rows)
+
+    def has_failures(self, chunk: Arrays) -> bool:
+        return "raised" in chunk
 
     def labels(self, chunk: Arrays) -> Labels | None:
         """The names that the simulator gives to its outputs."""
@@ -149,6 +161,9 @@ class Runs(Work):
         return done
 
     def _note_error(self, error: Exception, theta: np.ndarray, seed: Any, notes: Notes) -> None:
+        if isinstance(error, FailedRun):
+            notes.errors.append(str(error))
+            return
         names = self.names or [f"theta[{j}]" for j in range(len(theta))]
         values = ", ".join(f"{n} = {x!r}" for n, x in zip(names, theta.tolist(), strict=True))
         source = f"seed {seed}" if self.compiled else f"rng = numpy.random.default_rng({seed})"
@@ -188,6 +203,13 @@ class Runs(Work):
             result = as_numbers(run, "a run").copy()
         notes.raw_bytes += result.nbytes
         return result
+
+
+def own_names(simulator: Any) -> list[str]:
+    """The parameters that a simulator says it takes, if it does."""
+    if isinstance(simulator, Program):
+        return simulator.names
+    return list(own) if isinstance(own := getattr(simulator, "prior", None), Mapping) else []
 
 
 def liveliest(rows: np.ndarray) -> slice:

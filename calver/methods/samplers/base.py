@@ -52,7 +52,7 @@ class Sampler:
         self.prior = check_prior(self.prior)
         self.budget = whole_number("budget", self.budget)
         Pool(print, workers=self.workers, executor=self.executor)  # checks both
-        self.releases_gil = self._runs().compiled
+        self.releases_gil = self._runs().suits_threads
 
     def _runs(self) -> Runs:
         return Runs(self.simulator, self.summary, list(self.prior), self.on_error)

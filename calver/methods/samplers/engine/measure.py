@@ -57,6 +57,9 @@ class Measure(Work):
     def is_final(self, task: Task, chunk: Arrays) -> bool:
         return self.models[task[0]].is_final((task[1], task[2]), chunk)
 
+    def has_failures(self, chunk: Arrays) -> bool:
+        return self.models[0].has_failures(chunk)
+
 
 def shortened(outputs: np.ndarray, size: int) -> np.ndarray:
     """Rows of outputs, with neighbouring entries added up so that `size` are left."""

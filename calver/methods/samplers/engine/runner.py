@@ -26,7 +26,7 @@ from calver.methods.samplers.engine.distances import (
     soften,
     spread,
 )
-from calver.methods.samplers.engine.measure import Measure, shortened
+from calver.methods.samplers.engine.measure import Measure, Task, shortened
 from calver.methods.samplers.engine.space import Space
 from calver.methods.walls import Walls
 
@@ -77,7 +77,7 @@ class Runner:
             )
         for runs in models:
             runs.holes = observation.holes
-        self._tallies = [Tally(runs.summary is not None, observation) for runs in models]
+        self._tallies = [Tally(runs, observation) for runs in models]
         self.n_tolerances = distances(distance, self.observed.reshape(1, -1), self.observed).size
         self.has_few_outputs = self.observed.size <= MAX_KEPT_OUTPUTS
         self.n_kept = self.observed.size if self.has_few_outputs or adapts else _SHORTENED_TO
@@ -89,7 +89,7 @@ class Runner:
         self._latest: list[tuple[np.ndarray, np.ndarray]] = []  # offsets, and their scatter
         self._tried: list[deque] = [deque(maxlen=_BATCHES_REMEMBERED) for _ in models]
 
-        threads, self._cached = all(runs.compiled for runs in models), cache is not None
+        threads, self._cached = all(runs.suits_threads for runs in models), cache is not None
         measure = Measure(models, distance, observation)
         self._pool = CachedPool(
             measure, cache=cache, workers=workers, executor=executor, threads=threads
@@ -98,7 +98,8 @@ class Runner:
         # Off the main thread, the caller is already spreading fits over the cores.
         on_main = threading.current_thread() is threading.main_thread()
         self._may_use_threads = threads and workers is None and on_main
-        self._seconds_per_run = 0.0
+        # Until it is timed, compiled code is taken to be quick, and a program slow.
+        self._seconds_per_run = 0.0 if all(runs.compiled for runs in models) else 1.0
         self._cleanup = ExitStack()
 
     def __enter__(self) -> Self:
@@ -193,20 +194,20 @@ class Runner:
             parallel = True
         else:
             parallel = self._parallel
-        # Small pieces keep workers busy, the bar moving and an interrupt cheap.
-        slow = not 0 < n * self._seconds_per_run < 1
-        pieces = 32 if self._cached or slow else 8 if parallel else 1
-        size = min(-(-n // pieces), self._chunk_runs)
-        tasks = [
-            (model, theta[i : i + size], seeds[i : i + size], self.scale, kept)
-            for i in range(0, n, size)
-        ]
+        # Small pieces keep workers busy and an interrupt cheap.
+        pieces = 32 if self._cached else 8 if parallel else 1
+        most, first = min(-(-n // pieces), self._chunk_runs), self.used
+
+        def task_of(rows: range) -> Task:
+            part = slice(rows.start - first, rows.stop - first)
+            return model, theta[part], seeds[part], self.scale, kept
+
         found, outputs = np.empty((n, self.n_tolerances)), np.empty((n, kept))
-        for i, chunk in zip(range(0, n, size), self._pool.chunks(tasks, not parallel), strict=True):
-            found[i : i + size], outputs[i : i + size] = chunk["distances"], chunk["outputs"]
-            failed = np.isnan(chunk["distances"][:, 0])
-            tally.add(chunk, len(failed), int(failed.sum()))
-            self._bar.update(len(failed))
+        wanted = range(first, first + n)
+        for rows, chunk in self._pool.rows(task_of, wanted, most, self._bar, not parallel):
+            part = slice(rows.start - first, rows.stop - first)
+            found[part], outputs[part] = chunk["distances"], chunk["outputs"]
+            tally.add(chunk, len(rows), int(np.isnan(found[part, 0]).sum()))
         if len(named := {tally.labels for tally in self._tallies} - {()}) > 1:
             raise ValueError(
                 f"the models return {' and '.join(map(listed, named))}; give all the same names, "

@@ -1,0 +1,95 @@
+"""A list of arguments with places to fill in. Nothing in it is ever read by a shell."""
+
+import hashlib
+import os
+import re
+import shutil
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+RESERVED = ("seed", "params", "out")
+_SCRIPTS = {".r", ".py", ".jl", ".sh", ".pl", ".js", ".m", ".jar", ".nlogo", ".nlogox"}
+
+
+class _Place(NamedTuple):
+    name: str
+
+
+class Command:
+    """Files are found from the present folder, because each run starts in a folder of its own."""
+
+    def __init__(self, args: Any, names: Sequence[str]) -> None:
+        if isinstance(args, str | bytes) or not isinstance(args, Sequence) or not args:
+            raise TypeError(
+                "args must be a list with an item for each word of the command, such as "
+                f"['Rscript', 'model.R', '{{beta}}', '{{seed}}'], not {args!r}; no shell splits it"
+            )
+        for arg in args:
+            if not isinstance(arg, str | os.PathLike | int | float) or "\0" in str(arg):
+                raise TypeError(f"each item of args must be text, a path or a number, not {arg!r}")
+        self.words: list[list[str | _Place]] = [[_executable(args[0])]]
+        self.words += [_pieces(arg, [*names, *RESERVED]) for arg in args[1:]]
+        self.places = {p.name for word in self.words for p in word if isinstance(p, _Place)}
+
+    def filled(self, values: Mapping[str, Any]) -> list[str]:
+        return [
+            "".join(str(values[p.name]) if isinstance(p, _Place) else p for p in word)
+            for word in self.words
+        ]
+
+    def code_hashes(self) -> list[str]:
+        """Of the programs and scripts that it names. Other files may be logs that runs write."""
+        paths = [Path(p) for word in self.words for p in word if isinstance(p, str)]
+        files = [path for path in paths if path.is_absolute() and os.path.isfile(path)]
+        return [
+            _hash(path, path.stat().st_size, path.stat().st_mtime_ns)
+            for path in files
+            if path.suffix.lower() in _SCRIPTS or os.access(path, os.X_OK)
+        ]
+
+
+@lru_cache(maxsize=64)
+def _hash(path: Path, *_stamp: int) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _executable(name: Any) -> str:
+    # Path("./model") forgets its dot, and would be looked for on PATH.
+    here = isinstance(name, os.PathLike) and os.path.isfile(name)
+    if found := shutil.which(os.path.abspath(name) if here else str(name)):
+        return os.path.abspath(found)
+    if os.path.isfile(str(name)):
+        fix = "make it executable and write ./ before it, or put its interpreter first in args"
+    else:
+        fix = "install it, or give its path; each word of the command is an item of its own"
+    raise ValueError(f"the program {str(name)!r} cannot be run; {fix}")
+
+
+def _pieces(arg: Any, known: list[str]) -> list[str | _Place]:
+    if isinstance(arg, os.PathLike):
+        return [os.path.abspath(arg)]
+    option, equals, value = (text := str(arg)).partition("=")
+    if _is_path(text):
+        return [os.path.abspath(text)]
+    if option.startswith("-") and _is_path(value):
+        return [option + equals, os.path.abspath(value)]
+    name = "|".join([*map(re.escape, known), r"[^\W\d]\w*"])
+    pieces: list[str | _Place] = []
+    for k, part in enumerate(re.split(rf"(\{{\{{(?:{name})\}}\}}|\{{(?:{name})\}})", text)):
+        if k % 2 and not part.startswith("{{") and part[1:-1] not in known:
+            raise ValueError(
+                f"args has {part}, which is none of {', '.join(known)}; correct it, or write "
+                f"{{{part}}} to pass it as it is"
+            )
+        inner = part[1:-1]
+        pieces.append(part if not k % 2 else inner if inner.startswith("{") else _Place(inner))
+    return pieces
+
+
+def _is_path(text: str) -> bool:
+    """A bare word, or a sign such as "/" or ".", stays as it is even if a file has that name."""
+    marked = any(mark in text for mark in (".", "/", os.sep)) and any(map(str.isalpha, text))
+    return marked and os.path.exists(text)
