@@ -21,6 +21,7 @@ class Report(Protocol):
 
     names: list[str]
     alpha: float
+    band_alpha: float
     cells: int
     table: pd.DataFrame
     ranks: pd.DataFrame
@@ -71,7 +72,7 @@ def ecdf(report: Report, quantities: str | Sequence[str], ax: Axes | None = None
     names = [quantities] if isinstance(quantities, str) else list(quantities)
     ax, n, cells = _axes(report, ax, *names), len(report.ranks), report.cells
     grid = np.linspace(0, 1, cells + 1)
-    limits = bands.ecdf_difference(bands.band(n, cells, report.alpha / len(report.table)), n)
+    limits = bands.ecdf_difference(bands.band(n, cells, report.band_alpha), n)
     ax.fill_between(grid, *np.pad(limits, ((0, 0), (1, 1))), color=style.BAND, lw=0)
     for k, name in enumerate(report.table["p_value"][names].sort_values().index):
         counts = bands.cumulative_counts(report.integer_ranks(name), cells)

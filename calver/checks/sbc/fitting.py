@@ -3,16 +3,18 @@
 import threading
 import time
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import closing
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from calver.checks.sbc.betting import Bets
 from calver.checks.sbc.overlap import require_unseen
 from calver.checks.sbc.quantities import measure
-from calver.checks.sbc.report import Report, quantity_names
+from calver.checks.sbc.report import Report, Watched, quantity_names
 from calver.checks.sbc.thinning import is_stuck, thinned
 from calver.compute.cache import Work, map_chunks, versions
 from calver.compute.notices import collected
@@ -53,6 +55,7 @@ def sbc(
     executor: Any = None,
     cache: PathLike | None = None,
     quantities: Mapping[str, Quantity] | None = None,
+    stop_early: bool = False,
 ) -> Report:
     """Verify a calibration method on test sets whose parameters were drawn from the prior.
 
@@ -63,6 +66,9 @@ def sbc(
     A right method fails with chance at most `alpha`, over all test quantities together.
     `quantities` adds your own: name -> `f(theta, data)`, with `theta` of shape (draws, d), giving
     a number for each draw. `workers`, `executor` and `cache` are as in `simulate_at`.
+
+    `stop_early` is for slow methods. It fits the test sets one at a time, in a random order, and
+    stops as soon as failure is certain. The false-alarm rate is still at most `alpha`.
     """
     if not isinstance(test, Simulations):
         raise TypeError(
@@ -73,6 +79,8 @@ def sbc(
         raise ValueError("test holds no data sets; simulate some, a few hundred if you can")
     if not 0 < number("alpha", alpha) < 1:
         raise ValueError(f"alpha must be above 0 and below 1, such as 0.05, not {alpha}")
+    if not isinstance(stop_early, bool | np.bool_):
+        raise TypeError(f"stop_early must be True or False, not {stop_early!r}")
     n, seed, quantities = len(test), as_integer(seed), _checked(quantities, test.names)
     method, given = (fit, None) if callable(fit) else (None, _given_draws(fit, n))
 
@@ -87,25 +95,45 @@ def sbc(
         test, seeds, reference = test[kept], seeds[kept], reference[kept]
         if np.all(test.data % 1 == 0):  # only the failed runs had made these counts floats
             test.data = test.data.astype(np.int64)
-    given, size = given and [given[i] for i in kept], min(max(n // 32, 1), _MOST_FITS_IN_A_CHUNK)
-    everything = _Chunk(test.theta, test.data, seeds, reference, given)
-    tasks = [everything.part(slice(i, i + size)) for i in range(0, len(kept), size)]
-    chunks = list(
-        map_chunks(
-            _Fits(
-                method, test.names, is_discrete(test.prior), fixed_values(test.prior), quantities
-            ),
-            tasks,
-            cache=None if given else cache,
-            label=f"{len(kept):,} fits",
-            workers=workers,
-            executor=executor,
-            threads=getattr(fit, "releases_gil", False),
-        )
+    everything = _Chunk(test.theta, test.data, seeds, reference, given and [given[i] for i in kept])
+    size = 1 if stop_early else min(max(n // 32, 1), _MOST_FITS_IN_A_CHUNK)
+    # Bets need the ranks in a random order, and the test sets may have been sorted by their truth.
+    order = np.argsort(run_seeds(child(seed, "sbc order"), n)[kept])
+    starts = order if stop_early else range(0, len(kept), size)
+    work = _Fits(method, test.names, is_discrete(test.prior), fixed_values(test.prior), quantities)
+    made = map_chunks(
+        work,
+        [everything.part(slice(i, i + size)) for i in starts],
+        cache=None if given else cache,
+        label=f"{len(kept):,} fits",
+        unit="fit" if size == 1 else "chunk",
+        anchor=everything.part(slice(1)) if stop_early else None,
+        workers=workers,
+        executor=executor,
+        threads=getattr(fit, "releases_gil", False),
     )
+    left_out = np.setdiff1d(np.arange(n), kept)
+    with closing(made):
+        chunks, watched = _until_certain(made, alpha, len(kept)) if stop_early else ([*made], None)
+    if stop_early:
+        fitted = order[: len(chunks)]
+        chunks = [chunks[i] for i in np.argsort(fitted)]
+        test, kept = test[np.sort(fitted)], kept[np.sort(fitted)]
     fits = {key: np.concatenate([chunk[key] for chunk in chunks]) for key in chunks[0]}
-    fits["index"], left_out = kept, np.setdiff1d(np.arange(n), kept)
-    return Report(test, fits, list(quantities), alpha, child(seed, "sbc residuals"), left_out)
+    fits["index"], seed = kept, child(seed, "sbc residuals")
+    return Report(test, fits, list(quantities), alpha, seed, left_out, watched)
+
+
+def _until_certain(made: Iterator[Arrays], alpha: float, n: int) -> tuple[list[Arrays], Watched]:
+    """The fits up to the first that settles it. One that failed or was stuck does so too."""
+    bets, fits = Bets(alpha), []
+    for fit in made:
+        fits.append(fit)
+        if not fit["error"][0]:
+            bets.settle(fit["ranks"][0])
+        if fit["error"][0] or fit["stuck"][0] or bets.won:
+            return fits, Watched(n, bets.p_values)
+    return fits, Watched(n, None)
 
 
 def _checked(quantities: Any, names: list[str]) -> dict[str, Quantity]:

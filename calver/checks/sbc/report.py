@@ -2,13 +2,14 @@
 
 import textwrap
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from calver.checks import bands
 from calver.checks.sbc import diagnosis
+from calver.checks.sbc.betting import SHARE_OF_ALPHA
 from calver.checks.sbc.diagnosis import CLEAR, UNMOVED, Fault
 from calver.checks.sbc.quantities import pairs
 from calver.checks.sbc.residuals import folded, guess_sides
@@ -31,6 +32,13 @@ def quantity_names(parameters: list[str], own: list[str]) -> list[str]:
     return [*parameters, *own, *together, JOINT, *given]
 
 
+class Watched(NamedTuple):
+    """How a test with `stop_early` went."""
+
+    offered: int  # test sets
+    p_values: np.ndarray | None  # of the bets, if it stopped
+
+
 class Report:
     """The result of simulation-based calibration. Print it for the verdict.
 
@@ -42,6 +50,7 @@ class Report:
     failed            the error of each fit that gave no posterior; those test sets have no rows
     warned            the first warning of each fit that gave one
     left_out          the test sets that are failed runs; `size` counts the others
+    stopped_at        with `stop_early`, how many fits made failure certain; otherwise None
     stuck             the test sets in which a continuous parameter never moved
     simulations_used  the mean for a fit, if the method says
     seconds_per_fit   the mean CPU time, if the fits were run here
@@ -55,8 +64,12 @@ class Report:
         alpha: float,
         seed: int,
         left_out: np.ndarray,
+        watched: Watched | None = None,
     ) -> None:
         self.names, self.alpha, self.size = test.names, float(alpha), len(test)
+        self._watched, self._bets = watched, watched.p_values if watched else None
+        self.stopped_at = None if self._bets is None else self.size
+        self._share = 1 - SHARE_OF_ALPHA if watched else 1.0  # of alpha, for the bands
         worked, d = fits["error"] == "", len(self.names)
         self.failed, self.warned = (
             pd.Series(fits[key], fits["index"], name=key)[fits[key] != ""]
@@ -88,6 +101,7 @@ class Report:
             np.isfinite(variance) & variance.index.isin(self._free)
         )
         self.table = self._tests().join(self._scores(test))
+        self.band_alpha = self._share * self.alpha / len(self.table)
         self.passed = bool(self.table["passed"].all() and worked.all() and not len(self.stuck))
 
     def hits(self, level: float = 0.95) -> pd.DataFrame:
@@ -105,7 +119,7 @@ class Report:
         sizes = (np.inf, 0.0, np.inf)
         if n := len(self.ranks):
             draws = int(np.median(self._fits["effective"]))
-            sizes = bands.smallest_faults(n, draws, self.cells, self.alpha / len(self.table))
+            sizes = bands.smallest_faults(n, draws, self.cells, self.band_alpha)
         return dict(zip(("bias", "narrow", "wide"), sizes, strict=True))
 
     @cached_property
@@ -128,8 +142,11 @@ class Report:
             clear = [fault for fault in found if fault.evidence > CLEAR]
             named += (clear or found[:1]) if name in rejected else []
             hints += clear
+        # A pair is the first to show its parameters' faults, and a test that stops sees no more.
+        explained = bool(self.stopped_at and hints)
+        named = hints[:] if explained else named
         for k, (name, pair) in enumerate(zip(together, pairs(d), strict=True)):
-            if name in rejected:
+            if name in rejected and not explained:
                 claimed = self._fits["correlation"][:, k]
                 fault = diagnosis.dependence_fault(name, errors[:, pair], claimed)
                 (named if fault.evidence > CLEAR else hints).append(fault)
@@ -162,20 +179,30 @@ class Report:
         return overview(self)
 
     def __repr__(self) -> str:
+        extent = f"{self.size:,} test sets, {len(self.table)} test quantities"
+        if self._watched and self.stopped_at:
+            extent = f"stopped after {self.size:,} of {self._watched.offered:,} test sets"
         headline = (
-            f"{'PASSED' if self.passed else 'FAILED'}: {self.size:,} test sets, {len(self.table)} "
-            f"test quantities, false-alarm rate at most {100 * self.alpha:g}%."
+            f"{'PASSED' if self.passed else 'FAILED'}: {extent}, false-alarm rate at most "
+            f"{100 * self.alpha:g}%."
         )
         wrap = textwrap.TextWrapper(96, initial_indent="- ", subsequent_indent="  ")
         return "\n".join([headline, *map(wrap.fill, self._problems() + self._remarks())])
 
     def _tests(self) -> pd.DataFrame:
         table = pd.DataFrame(index=pd.Index(self.ranks.columns, name="quantity"))
-        table["p_value"] = [
-            bands.p_value(self.integer_ranks(name), self.cells) if len(self.ranks) else np.nan
-            for name in table.index
-        ]
-        table["p_adjusted"] = np.minimum(table["p_value"] * len(table), 1)
+        if self._bets is None or not len(self.ranks):
+            table["p_value"] = [
+                bands.p_value(self.integer_ranks(name), self.cells) if len(self.ranks) else np.nan
+                for name in table.index
+            ]
+            factor = len(table) / self._share
+        else:  # a band is void at a size that the ranks chose. No bet was placed on the last rows
+            table["p_value"] = np.pad(
+                self._bets, (0, len(table) - len(self._bets)), constant_values=1
+            )
+            factor = len(self._bets) / SHARE_OF_ALPHA
+        table["p_adjusted"] = np.minimum(table["p_value"] * factor, 1)
         table["passed"] = table["p_adjusted"] > self.alpha
         for level in (50, 95):
             table[f"coverage_{level}"] = ((2 * self.ranks - 1).abs() < level / 100).mean()
@@ -218,6 +245,13 @@ class Report:
 
     def _remarks(self) -> list[str]:
         lines = []
+        if self.stopped_at and self.faults:
+            lines.append(
+                "The fault's name and size are rough, since they rest on few fits, and the size "
+                "tends to be overstated. To measure it, leave stop_early out."
+            )
+        elif self._watched and not self.stopped_at:
+            lines.append("It did not stop early: every test set was fitted.")
         if len(self.left_out):
             lines.append(
                 f"{len(self.left_out):,} more test sets are failed runs (NaN) and were left out, "
@@ -233,7 +267,7 @@ class Report:
                 f"{short:,} chains gave fewer than {FEWEST_DRAWS} independent draws, which makes "
                 "a posterior too narrow; run them for longer."
             )
-        if not len(self.ranks) or self.faults:
+        if not len(self.ranks) or self.faults or self.stopped_at:
             return lines
         for name, row in self.table.loc[self._free[:_MOST_FAULTS_PRINTED]].iterrows():
             unmoved = " It is as wide as the prior: check that these data can inform it."
