@@ -11,7 +11,7 @@ from calver.runner import plan, working_copy
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Exit status: 0 done, 1 a notebook failed, 2 bad input, 130 interrupted."""
+    """Exit status: 0 done, 1 a notebook or the method failed, 2 bad input, 130 interrupted."""
     options = _parser().parse_args(
         _protect_values(sys.argv[1:] if arguments is None else arguments)
     )
@@ -44,6 +44,12 @@ def _init(options: argparse.Namespace) -> int:
         print(f"Left {len(kept)} as they were, because they were already there.")
     print("In that folder, edit with `jupyter lab` and run with `calver run`.")
     return 0
+
+
+def _verify(options: argparse.Namespace) -> int:
+    from calver.runner.verify import verify  # slow to import
+
+    return int(not verify(options.truth, options.draws, options.data, options.out))
 
 
 def _protect_values(arguments: Sequence[str]) -> list[str]:
@@ -95,4 +101,23 @@ def _parser() -> argparse.ArgumentParser:
     )
     init.set_defaults(command=_init)
     init.add_argument("folder", type=Path, metavar="DIR")
+
+    verify = commands.add_parser(
+        "verify",
+        help="check another program's posterior draws",
+        description="Simulation-based calibration of tables that share a column called test_set. "
+        "Exit status: 0 passed, 1 failed, 2 bad input.",
+        allow_abbrev=False,
+    )
+    verify.set_defaults(command=_verify)
+    add = verify.add_argument
+    add("truth", type=Path, metavar="TRUTH", help="CSV: each test set's parameters, from the prior")
+    add("draws", type=Path, metavar="DRAWS", help="CSV, or a folder of them: a row for each draw")
+    add(
+        "--data",
+        type=Path,
+        metavar="FILE",
+        help="CSV: the data, to catch a method that ignores them",
+    )
+    add("--out", type=Path, default="verification", metavar="DIR", help="(default: verification)")
     return parser

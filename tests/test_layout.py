@@ -22,7 +22,7 @@ MAY_IMPORT = {
     "checks": BASE,
     "plots": BASE | {"models", "methods", "checks"},
     "paper": BASE | {"models", "methods", "checks"},
-    "runner": BASE | {"paper"},
+    "runner": BASE | {"paper", "checks", "plots"},
 }
 # `report.plot()` is the one call against the flow.
 AGAINST_THE_FLOW = {
