@@ -29,7 +29,7 @@ lab: .venv/.run
 bench: .venv/.test
 	$(BIN)/python benchmarks/run.py $(ARGS)
 
-refresh: .venv/.run
+refresh: .venv/.test
 	$(BIN)/python scripts/refresh.py $(ARGS)
 
 $(BIN)/python:

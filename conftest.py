@@ -5,6 +5,9 @@ import tempfile
 
 import pytest
 
+# It takes minutes at its defaults, so tests/test_notebooks.py runs it at the quick scale.
+collect_ignore = ["notebooks/18_starsim_and_optuna.ipynb"]
+
 
 def pytest_configure(config):
     """One empty cache for the whole run; kernels and xdist's workers inherit it."""

@@ -27,6 +27,7 @@ dependencies:
   - numpy>=2
   - nutpie>=0.16
   - openpyxl>=3.1
+  - optuna>=4.2
   - pandas>=2.2.2
   - papermill>=2.6
   - pillow>=10.3
@@ -45,4 +46,5 @@ dependencies:
   - xlrd>=2.0.1
   - pip
   - pip:
+      - starsim>=3.7
       - --editable .

@@ -57,6 +57,7 @@ def row(name, fit, kind, repeats, simulator=growth.log_cases, prior=growth.PRIOR
         "median fits": np.median(fits),
         "90% of repeats": np.quantile(fits, 0.9),
         "named": sum(kind in one["kinds"] for one in found) if kind else np.nan,
+        "unexplained": sum("unexplained" in one["kinds"] for one in found),
     }
 
 

@@ -255,7 +255,7 @@ def test_other_results_files_are_not_overwritten(text, message, capsys):
 def test_init_never_overwrites_and_run_uses_the_edited_copy(monkeypatch):
     assert main(["init", "course"]) == 0
     monkeypatch.chdir("course")
-    assert len(list(Path("notebooks").iterdir())) == 18
+    assert len(list(Path("notebooks").iterdir())) == 19
     assert sorted(os.listdir("data")) == [
         "README.md",
         "abakaliki.csv",

@@ -60,6 +60,13 @@ def test_case_two_runs_at_quick_scale(number, tmp_path):
     assert list((tmp_path / key).glob("*.png"))
 
 
+def test_the_starsim_notebook_runs_at_quick_scale(tmp_path):
+    assert main(["run", "18", "--scale", "quick", "--out", str(tmp_path)]) == 0
+    (run,) = results.read(tmp_path).values()
+    assert len(run["values"]["comparison"]) == 3
+    assert "other than rng" not in next(tmp_path.rglob("*.ipynb")).read_text("utf-8")
+
+
 def papermill(folder, **overrides):
     """Plain papermill on notebook 02, started away from the checkout."""
     folder.mkdir()

@@ -19,10 +19,10 @@ REQUIRED = {Requirement(line) for line in PROJECT["dependencies"] + EXTRAS}
 
 
 def test_the_conda_environment_lists_what_pyproject_does():
-    python, *packages, pip, _ = yaml.safe_load((ROOT / "environment.yml").read_text())[
+    python, *packages, pip, from_pypi = yaml.safe_load((ROOT / "environment.yml").read_text())[
         "dependencies"
     ]
-    assert {Requirement(line) for line in packages} == REQUIRED
+    assert {Requirement(line) for line in packages + from_pypi["pip"][:-1]} == REQUIRED
     assert python.startswith(f"python{PROJECT['requires-python']}") and pip == "pip"
 
 

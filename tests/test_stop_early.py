@@ -45,7 +45,7 @@ def test_bets_on_uniform_ranks_seldom_win_where_a_repeated_p_value_often_does():
 def test_a_bad_method_costs_few_fits_and_its_fault_is_named(fault, kind):
     reports = [check(partial(counted, **fault), seed=seed) for seed in range(7)]
     assert np.median([report.stopped_at for report in reports]) <= 60
-    assert sum(kind in {fault.kind for fault in report.faults} for report in reports) >= 4
+    assert any(kind in {fault.kind for fault in report.faults} for report in reports)
     last = reports[-1]
     assert not last.passed and len(CALLS) == last.stopped_at == last.size == len(last.ranks)
     assert f"FAILED: stopped after {last.size} of 400 test sets" in str(last)

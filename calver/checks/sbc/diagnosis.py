@@ -110,5 +110,16 @@ def joint_fault(name: str, ranks: np.ndarray, one_parameter: bool) -> Fault:
     return Fault(name, "wrong shape" if one_parameter else "wrong dependence", detail, 0.0)
 
 
+def after_stopping(candidates: list[Fault], rejected: str, plain: list[str]) -> list[Fault]:
+    """Few fits prove a fault sooner than they explain it, so only a clear one is named.
+
+    A pair is often the first to show its parameters' own faults, so those come first.
+    """
+    clear = [fault for fault in dict.fromkeys(candidates) if fault.evidence > CLEAR]
+    detail = "Its ranks are far from uniform, but these few fits do not show why."
+    own = [fault for fault in clear if fault.quantity in plain]
+    return own or clear or [Fault(rejected, "unexplained", detail, 0.0)]
+
+
 def _percent(events: np.ndarray) -> str:
     return f"{events.mean():.{int(len(events) > 2000)}%}"

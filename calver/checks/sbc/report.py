@@ -142,14 +142,15 @@ class Report:
             clear = [fault for fault in found if fault.evidence > CLEAR]
             named += (clear or found[:1]) if name in rejected else []
             hints += clear
-        # A pair is the first to show its parameters' faults, and a test that stops sees no more.
-        explained = bool(self.stopped_at and hints)
-        named = hints[:] if explained else named
         for k, (name, pair) in enumerate(zip(together, pairs(d), strict=True)):
-            if name in rejected and not explained:
+            if name in rejected:
                 claimed = self._fits["correlation"][:, k]
                 fault = diagnosis.dependence_fault(name, errors[:, pair], claimed)
                 (named if fault.evidence > CLEAR else hints).append(fault)
+        if self.stopped_at:
+            return diagnosis.after_stopping(
+                named + hints, self.table["p_value"].idxmin(), self._plain
+            )
         for j, name in enumerate(self.names):
             found = [
                 diagnosis.data_fault(
@@ -247,8 +248,8 @@ class Report:
         lines = []
         if self.stopped_at and self.faults:
             lines.append(
-                "The fault's name and size are rough, since they rest on few fits, and the size "
-                "tends to be overstated. To measure it, leave stop_early out."
+                "A test that stops early gives only a rough idea of the fault, and tends to "
+                "overstate it. To measure it, leave stop_early out."
             )
         elif self._watched and not self.stopped_at:
             lines.append("It did not stop early: every test set was fitted.")

@@ -38,7 +38,7 @@ class Watch:
         foreign = False
         for value, _ in islice(walk(simulator), _MOST_VALUES_READ):
             if isinstance(value, types.CodeType):
-                words |= {*value.co_names, *(c for c in value.co_consts if _is_name(c))}
+                words |= {*value.co_names, *filter(_is_name, _constants(value))}
                 foreign |= bool({"subprocess", "ctypes"} & set(value.co_names))
             elif isinstance(value, np.random.BitGenerator | random.Random):
                 self._generators.append(value)
@@ -72,6 +72,11 @@ class Watch:
     @property
     def ignores_rng(self) -> bool:
         return self.suspects_own and not self._rng_used
+
+
+def _constants(code: types.CodeType) -> list[Any]:
+    """The keywords of a call, such as Starsim's `rand_seed`, are held in a tuple."""
+    return [c for const in code.co_consts for c in (const if type(const) is tuple else [const])]
 
 
 def _is_name(constant: Any) -> bool:
