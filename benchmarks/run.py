@@ -5,14 +5,12 @@ import os
 import platform
 import subprocess
 import sys
-import tempfile
 import time
 import tracemalloc
-from pathlib import Path
 
+import against_release
 import authors_program
 import numpy as np
-import psutil
 from scipy import stats
 from threadpoolctl import threadpool_limits
 
@@ -23,7 +21,6 @@ from calver.models.agents import plain as agents_plain
 from calver.paper import Study
 from calver.paper.sweep import sweep
 from calver.paper.verification import exact_ranks
-from calver.runner import results
 
 CASES = ("one", "two")
 
@@ -91,7 +88,9 @@ def method1(options):
 def method2(options):
     def one_case(case):
         paper = study(case)
-        fit, test, table = paper.method2, paper.test, paper.method2.neighbours.table
+        fit, test = paper.method2, paper.test
+        blocks = np.split(paper.train.data, 1000)
+        table = np.vstack([calver.cumulative(b).reshape(len(b), -1).astype("i1") for b in blocks])
         with threadpool_limits(1):
             ours = seconds(lambda: exact_ranks(fit, test, seed=1, workers=1)) / len(test)
             full = seconds(lambda: calver.sbc(fit, test, seed=1, workers=1)) / len(test)
@@ -161,30 +160,7 @@ def start_up(options):
 
 
 def whole_paper(options):
-    """`calver run` with nothing cached, not even compiled code; then again."""
-    with tempfile.TemporaryDirectory() as folder:
-        environment = os.environ | {"NUMBA_CACHE_DIR": f"{folder}/numba"}
-        for what in ("empty cache", "second run"):
-            out = Path(options.keep or folder, what.replace(" ", "-"))
-            command = [sys.executable, "-m", "calver", "run", "--cache", folder, "--out", str(out)]
-            start, peak, case_one = time.perf_counter(), 0, None
-            process = psutil.Popen(command, env=environment, stdout=subprocess.DEVNULL)
-            while process.poll() is None:
-                peak = max(peak, resident_bytes(process))
-                if case_one is None and "07_posterior_predictive/one/paper" in results.read(out):
-                    case_one = time.perf_counter() - start
-                time.sleep(0.25)
-            if process.returncode:
-                sys.exit("calver run failed")
-            total = time.perf_counter() - start
-            print(f"{what}: {total:.0f} s; case one in {case_one:.0f} s; peak {peak / 1e9:.2f} GB")
-
-
-def resident_bytes(process):
-    try:
-        return sum(p.memory_info().rss for p in [process, *process.children(recursive=True)])
-    except psutil.NoSuchProcess:
-        return 0
+    against_release.compare(options.keep)
 
 
 if __name__ == "__main__":

@@ -34,7 +34,9 @@ def _run(options: argparse.Namespace) -> int:
     )
     from calver.runner.batch import run_all  # slow to import, so after the checks
 
-    return run_all(jobs, options.out, cache=options.cache, scheduler=options.scheduler)
+    return run_all(
+        jobs, options.out, cache=options.cache, scheduler=options.scheduler, at_once=options.jobs
+    )
 
 
 def _init(options: argparse.Namespace) -> int:
@@ -84,6 +86,9 @@ def _parser() -> argparse.ArgumentParser:
     add("--out", type=Path, default="results", metavar="DIR", help="(default: results)")
     add("--cache", type=Path, metavar="DIR", help="where finished simulations are kept")
     add("--scheduler", metavar="ADDRESS", help="a Dask scheduler to send the long work to")
+    add(
+        "--jobs", type=int, metavar="N", help="how many of 01 to 07 run at once (default: by cores)"
+    )
     add(
         "-p",
         "--parameter",

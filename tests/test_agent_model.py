@@ -10,11 +10,12 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from numba import njit
 from scipy import stats
 
 import calver
 from calver import AgentModel, SubPopulation
-from calver.models.agents import kernel, splitmix
+from calver.models.agents import contacts, kernel, splitmix, tracks
 from calver.models.agents import plain as agents_plain
 
 LIMIT = 5  # standard errors
@@ -98,31 +99,34 @@ def test_more_than_255_infections_in_one_step():
     assert np.array_equal(agents_plain.new_infections(model, [0.01], 1), expected)
 
 
-@pytest.mark.parametrize("search", ["_expose_by_scan", "_expose_by_cells"])
+@pytest.mark.parametrize("search", [contacts._expose_by_scan, contacts._expose_by_cells])
 def test_both_searches_find_the_first_contact_of_every_agent(search):
-    domains, counts = np.array([[0, 0, 0.4, 0.3]]), np.array([[900, 0, 100, 0]])
-    setup = kernel.Settings(domains, counts, 99, 1.0, 0.005, 50.0, 0.0, 50.0, 0.0)
-    work = kernel.allocate(1000, 0)
-    kernel._populate(setup, 0.002, np.uint64(1), work)
-    kernel._move(work, 1000, 32)
-    sources = kernel._find_sources(work, 1000, 33)
-    getattr(kernel, search)(work, 1000, sources, 1, 33, np.float32(0.005))
+    @njit
+    def one_block(setup, work):
+        kernel._populate(setup, 0.002, np.uint64(1), work)
+        kernel._move(work, 1000, 32)
+        search(work, 1000, contacts.find_sources(work, 1000, 33), 1, 33, np.float32(0.005))
+
+    # Long enough for the grid of cells to wrap around.
+    domains, counts = np.array([[0, 0, 0.1, 1.2]]), np.array([[900, 0, 100, 0]])
+    work = tracks.allocate(1000, 0)
+    one_block(kernel.Settings(domains, counts, 99, 1.0, 0.005, 50.0, 0.0, 50.0, 0.0), work)
 
     paths = work.paths.reshape(-1, 32, 2, 16).transpose(0, 3, 1, 2).reshape(-1, 32, 2)[:1000]
     near = (((paths[:900, None] - paths[900:]) ** 2).sum(-1) < np.float32(0.005) ** 2).any(axis=1)
-    first = np.where(near.any(axis=1), near.argmax(axis=1) + 1, kernel.NEVER)
+    first = np.where(near.any(axis=1), near.argmax(axis=1) + 1, tracks.NEVER)
     assert near.any(axis=1).sum() > 50 and np.array_equal(work.events[:900, 0], first)
-    steps = np.diff(paths, axis=1)[((paths > 0.01) & (paths < 0.29)).all(axis=(1, 2))].reshape(
-        -1, 2
-    )
+    steps = np.diff(paths, axis=1)[
+        ((paths > 0.01) & (paths < [0.09, 1.19])).all(axis=(1, 2))
+    ].reshape(-1, 2)
     assert stats.kstest(steps.ravel(), stats.uniform(-0.002, 0.004).cdf).pvalue > 1e-4
     assert abs(np.corrcoef(steps.T)[0, 1]) < 0.04
 
 
 @pytest.mark.parametrize("shape", [0.3, 1.0, 37.0])
 def test_stage_times_are_gamma_distributed(shape):
-    state = np.ones(1, np.uint64)
-    draws = [splitmix.gamma(state, shape) for _ in range(20_000)]
+    state, gamma = np.ones(1, np.uint64), njit(lambda state, shape: splitmix.gamma(state, shape))
+    draws = [gamma(state, shape) for _ in range(20_000)]
     assert stats.kstest(draws, stats.gamma(shape).cdf).pvalue > 1e-4
 
 

@@ -36,7 +36,7 @@ def test_neighbours_are_those_of_a_float64_brute_force(paper):
         rows = fit(data, seed=1).info["neighbours"]
         assert len(set(rows)) == 80 and np.array_equal(squared[rows], np.sort(squared)[:80])
     queries = fit.neighbours.summarised(test.data)
-    assert np.array_equal(fit.neighbours.all_squared_distances(queries), expected)
+    assert np.array_equal(fit.neighbours.table.all_squared_distances(queries), expected)
 
 
 @settings(max_examples=40, derandomize=True, deadline=None, database=None)
@@ -55,7 +55,7 @@ def test_neighbours_are_exact_for_any_table(n, width, kind, k):
     rows, distances = neighbours.nearest(query[0], k, rng)
     assert np.array_equal(squared[rows], np.sort(squared)[:k]) and len(set(rows)) == len(rows)
     assert np.allclose(distances**2, squared[rows])
-    assert np.allclose(neighbours.all_squared_distances(query.astype(float))[0], squared)
+    assert np.allclose(neighbours.table.all_squared_distances(query.astype(float))[0], squared)
 
 
 def test_ties_are_broken_at_random():

@@ -77,7 +77,7 @@ def _score_chunk(
     neighbours: Neighbours, unit: np.ndarray, weights: np.ndarray, widths: np.ndarray, task: tuple
 ) -> Arrays:
     data, truths, seeds = task
-    distances = neighbours.all_squared_distances(neighbours.summarised(data))
+    distances = neighbours.table.all_squared_distances(neighbours.summarised(data))
     n, correction = len(unit), 1 / np.maximum(1 - np.sum(weights**2, axis=0), 1e-12)
     slices = np.minimum(unit.T * _SLICES, _SLICES - 1).astype(np.int32)
     ones, columns = np.ones(n), np.arange(n + 1, dtype=np.int32)

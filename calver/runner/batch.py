@@ -1,4 +1,4 @@
-"""Running the jobs in turn, and publishing each as it finishes."""
+"""Running the jobs, and publishing each as it finishes."""
 
 import json
 import os
@@ -10,40 +10,56 @@ import threading
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import count
 from pathlib import Path
 
 from calver.compute import bundled
-from calver.runner import kernel, pages, results
+from calver.runner import kernel, pages, results, terminal, turns
 from calver.runner.plan import Job
+
+_BLAS_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS")
+_PUBLISHING = threading.Lock()  # results.json and index.html are read, changed and written
 
 
 def run_all(
-    jobs: Sequence[Job], out: Path, *, cache: Path | None = None, scheduler: str | None = None
+    jobs: Sequence[Job],
+    out: Path,
+    *,
+    cache: Path | None = None,
+    scheduler: str | None = None,
+    at_once: int | None = None,
 ) -> int:
     """Returns the exit status. One notebook's failure does not stop the others."""
     for option, folder in (("--out", out), ("--cache", cache)):
         if folder and folder.exists() and not folder.is_dir():
             raise ValueError(f"{option} {folder} is a file; give a folder")
+    if at_once is not None and at_once < 1:
+        raise ValueError(f"--jobs must be at least 1, not {at_once}")
     results.read(out)
+    width = at_once or turns.default_width()
     environment = _environment(cache, scheduler)
     out.mkdir(parents=True, exist_ok=True)
     for folder in {job.notebook.parent for job in jobs} - {bundled.NOTEBOOKS.resolve()}:
         print(f"Notebooks from {folder}")
 
-    finished, failed, started = 0, 0, time.perf_counter()
+    def run(job: Job) -> float:
+        terminal.say(f"[{next(numbers)}/{len(jobs)}] {job.key}")
+        return _run(job, out, environment | (one_thread if turns.is_the_papers(job) else {}))
+
+    # Their long work has threads of its own, against which those of BLAS would only spin.
+    one_thread = {name: os.environ.get(name, "1") for name in _BLAS_THREADS}
+    numbers, finished, failed, started = count(1), 0, 0, time.perf_counter()
     with _stop_request() as stop:
-        for number, job in enumerate(jobs, 1):
-            print(f"[{number}/{len(jobs)}] {job.key}", flush=True)
+        for job, outcome in turns.as_finished(jobs, run, width, stop.is_set):
             try:
-                print(f"      done in {_run(job, out, environment):.0f} s", flush=True)
+                terminal.say(f"      {job.key} done in {outcome.result():.0f} s")
                 finished += 1
             except kernel.NotebookError as error:
                 if not stop.is_set():
-                    print(f"      {job.key} failed: {error}", file=sys.stderr, flush=True)
+                    terminal.say(f"      {job.key} failed: {error}", error=True)
                     failed += 1
-            if stop.is_set():
-                print("\nStopped. Finished runs and cached simulations are kept.", file=sys.stderr)
-                break
+    if stop.is_set():
+        print("\nStopped. Finished runs and cached simulations are kept.", file=sys.stderr)
     page = f" Open {out / 'index.html'}" if finished or failed else ""
     seconds = time.perf_counter() - started
     print(f"{finished} of {len(jobs)} runs finished in {seconds:.0f} s.{page}")
@@ -62,23 +78,29 @@ def _run(job: Job, out: Path, environment: dict[str, str]) -> float:
         except kernel.NotebookError as error:
             if not executed.exists():
                 raise
-            failure.parent.mkdir(exist_ok=True)
-            executed.replace(failure)
-            pages.write_notebook(failure, index="../index.html")
-            pages.write_index(out, results.merge(out, {}))
+            with _PUBLISHING:
+                failure.parent.mkdir(exist_ok=True)
+                executed.replace(failure)
+                pages.write_notebook(failure, index="../index.html")
+                pages.write_index(out, results.merge(out, {}))
             raise kernel.NotebookError(f"{error}\n      See {failure}") from None
         seconds = round(time.perf_counter() - started, 1)
-        pages.write_notebook(executed, index="../../../index.html")
-        recorded = folder / "values.json"
-        values = json.loads(recorded.read_text("utf-8")) if recorded.exists() else {}
-        shutil.rmtree(out / job.key, ignore_errors=True)
-        (out / job.key).parent.mkdir(parents=True, exist_ok=True)
-        folder.rename(out / job.key)
+        with _PUBLISHING:
+            _publish(job, folder, out, seconds, failure)
+    return seconds
+
+
+def _publish(job: Job, folder: Path, out: Path, seconds: float, failure: Path) -> None:
+    pages.write_notebook(folder / f"{job.notebook.stem}.ipynb", index="../../../index.html")
+    recorded = folder / "values.json"
+    values = json.loads(recorded.read_text("utf-8")) if recorded.exists() else {}
+    shutil.rmtree(out / job.key, ignore_errors=True)
+    (out / job.key).parent.mkdir(parents=True, exist_ok=True)
+    folder.rename(out / job.key)
     for stale in (failure, failure.with_suffix(".html")):
         stale.unlink(missing_ok=True)
     run = {"parameters": job.parameters, "seconds": seconds, "values": values}
     pages.write_index(out, results.merge(out, {job.key: run}))
-    return seconds
 
 
 def _environment(cache: Path | None, scheduler: str | None) -> dict[str, str]:

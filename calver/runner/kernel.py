@@ -2,8 +2,6 @@
 
 import logging
 import os
-import re
-import sys
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -17,10 +15,8 @@ from papermill.clientwrap import PapermillNotebookClient
 from papermill.engines import Engine, papermill_engines
 from papermill.translators import PythonTranslator, papermill_translators
 
+from calver.runner import terminal
 from calver.runner.plan import Job
-
-# tqdm redraws its line after a carriage return, and moves up a line when bars are nested.
-_BAR = re.compile(r"\r(?!\n)[^\r\n]*|\x1b\[A")
 
 
 class NotebookError(Exception):
@@ -53,7 +49,7 @@ def execute(job: Job, target: Path, environment: Mapping[str, str]) -> None:
 
 
 def kill() -> None:
-    """End the running kernel and its workers. The cache is written atomically, so it is safe."""
+    """End the running kernels and their workers. The cache is written atomically, so it is safe."""
     for process in psutil.Process().children(recursive=True):
         with suppress(psutil.Error):
             process.kill()
@@ -78,8 +74,7 @@ class _Client(PapermillNotebookClient):
     def output(self, outs: list[Any], msg: dict[str, Any], *rest: Any) -> Any:
         content = msg["content"]
         if msg["msg_type"] == "stream" and content["name"] == "stderr":
-            print(content["text"], end="", file=sys.stderr, flush=True)
-            content["text"] = _BAR.sub("", content["text"])
+            content["text"] = terminal.relay(content["text"], id(self))
             if not content["text"].strip():
                 return None
         # Join text that came in pieces. nbclient's own option would also move it above figures.

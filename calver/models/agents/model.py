@@ -18,6 +18,7 @@ from calver.core.seeds import Seed, one_run
 from calver.core.validate import number, one_of, positive, whole_number
 
 MAX_STEPS = 10_000_000
+_KERNEL_FILES = ("contacts", "kernel", "simd", "splitmix", "tracks")
 
 
 def _interval(name: str, pair: Any, low: float = -np.inf, high: float = np.inf) -> tuple:
@@ -78,7 +79,7 @@ class AgentModel:
 
     # Part of every cache key, so that an edited kernel never reads the old one's runs.
     _kernel_version = fingerprint(
-        [Path(__file__).with_stem(n).read_bytes() for n in ("kernel", "simd", "splitmix")]
+        [Path(__file__).with_stem(name).read_bytes() for name in _KERNEL_FILES]
     )
 
     def __post_init__(self) -> None:
@@ -138,7 +139,7 @@ class AgentModel:
         return -np.diff(passed.cumsum(axis=-1), axis=0)[..., :-1]
 
     def _run(self, theta: np.ndarray, seeds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        from calver.models.agents import kernel
+        from calver.models.agents import kernel, tracks
 
         theta, groups = self._mobility_and_jump(theta), self.subpopulations
         seeds = np.array(seeds, dtype=np.uint64)
@@ -147,7 +148,7 @@ class AgentModel:
         agents, jump = sum(group.size for group in groups), theta[:, 1].max(initial=0)
         shape = (len(theta), len(groups), self.steps + 1)
         dtype = np.min_scalar_type(-max(group.size for group in groups) - 1)
-        needed = 400 * kernel.track_capacity(agents, jump) + math.prod(shape) * dtype.itemsize
+        needed = 400 * tracks.track_capacity(agents, jump) + math.prod(shape) * dtype.itemsize
         fits_in_memory(f"{len(theta):,} runs of {agents:,} agents", needed)
 
         corners = np.array([(group.x[0], group.y[0]) for group in groups])
@@ -161,7 +162,7 @@ class AgentModel:
             float(self.infection_distance),
             *(time / self.time_step for time in stages),
         )
-        work, out = kernel.allocate(agents, jump), np.zeros(shape, dtype)
+        work, out = tracks.allocate(agents, jump), np.zeros(shape, dtype)
         kernel.run_all(settings, theta, seeds, work, out)
         return out, work.events
 

@@ -9,11 +9,15 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import extending, types
+from numba import extending, njit, types
 from numba.core import cgutils
 from numba.extending import models, overload, register_model
 
 WIDTH = 16
+# For functions that only compiled code calls. Reference counts would cost more than the small ones
+# do, and the wrappers through which Python could call them would double the time to compile.
+_UNWRAPPED: Any = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+inner: Any = njit(error_model="numpy", forceinline=True, **_UNWRAPPED)
 intrinsic: Any = extending.intrinsic  # callers omit the first argument, which its type does not say
 _FLOATS, _INTS = ir.VectorType(ir.FloatType(), WIDTH), ir.VectorType(ir.IntType(32), WIDTH)
 
@@ -74,6 +78,17 @@ def repeat(_: Any, value: Any) -> Any:
 def lowest_bit(_: Any, mask: Any) -> Any:
     """The position of the lowest set bit."""
     return types.intp(types.intp), lambda c, builder, s, args: builder.cttz(*args, cgutils.true_bit)
+
+
+@inner
+def load_pair(array: Any, start: int, gap: int) -> tuple[Any, Any]:
+    return load(array, start), load(array, start + gap)
+
+
+@inner
+def store_pair(array: Any, start: int, gap: int, first: Any, second: Any) -> None:
+    store(array, start, first)
+    store(array, start + gap, second)
 
 
 def _operation(on_floats: Any = None, on_ints: Any = None, returns: Any = None) -> Callable:

@@ -6,10 +6,7 @@ Numba's own generator is shared with the user's code and takes only 32-bit seeds
 
 import numpy as np
 
-from calver.compute.compiling import compiled
-
-# Without reference counts, which would cost more than the small functions that take arrays.
-inner = compiled(nogil=True, error_model="numpy", _nrt=False)
+from calver.models.agents.simd import inner
 
 
 @inner

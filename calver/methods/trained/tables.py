@@ -1,0 +1,186 @@
+"""Two ways to hold the summaries of a training set, and to measure distances from them."""
+
+import numpy as np
+
+from calver.compute.compiling import compiled
+from calver.compute.memory import fits_in_memory
+from calver.core.inputs.data_sets import failed_rows
+from calver.core.summaries import cumulative
+from calver.methods.trained.base import View
+
+_BLOCK_VALUES = 500_000
+_SAMPLE = 1000
+_QUERIES_AT_ONCE = 16
+_SPARSE_BELOW = 0.1  # share of counts that are not zero
+_CENTRE_STEP = 1 / 16
+
+
+class Dense:
+    """A row for each run, of which `rows` are the places in the training set."""
+
+    def __init__(self, data: np.ndarray, view: View) -> None:
+        self._values, self.rows = _finite_summaries(data, view)
+        self.centre = self.spread(_SAMPLE).mean(axis=0)
+
+    def spread(self, most: int) -> np.ndarray:
+        """Evenly spaced summaries."""
+        return self._values[:: -(-len(self.rows) // most)].astype(float)
+
+    def projected(self, basis: np.ndarray) -> np.ndarray:
+        """Each run's coordinates about the centre, and last its squared distance from it."""
+        blocks = (block - self.centre for block in _blocks(self._values))
+        return np.block([[b @ basis, np.einsum("ij,ij->i", b, b)[:, None]] for b in blocks])
+
+    def squared_distances(self, runs: np.ndarray, query: np.ndarray) -> np.ndarray:
+        return _squared_distances(self._values, runs, query)
+
+    def all_squared_distances(self, queries: np.ndarray) -> np.ndarray:
+        """Shape (queries, runs); exact for counts."""
+        centre = self.centre if self._values.dtype.kind == "f" else self.centre.round()
+        left, blocks = queries - centre, (block - centre for block in _blocks(self._values))
+        parts = [np.einsum("ij,ij->i", right, right) - 2 * (left @ right.T) for right in blocks]
+        return np.hstack(parts) + np.einsum("ij,ij->i", left, left)[:, None]
+
+
+class RunningTotals:
+    """As `Dense`, for the running totals of counts that are mostly zero. Only the others are kept.
+
+    A count adds to every later total. So the product of the totals with any vector is the product
+    of the counts with that vector's sums from the end. All of it is exact for whole numbers.
+    """
+
+    def __init__(self, data: np.ndarray) -> None:
+        self._data, self._shape, self.rows = data, data.shape[1:], np.arange(len(data))
+        width, parts = data[0].size, []
+        for block in _blocks(data):
+            places = np.flatnonzero(block != 0)
+            per_run = np.diff(places.searchsorted(np.arange(len(block) + 1) * width))
+            parts.append((per_run, (places % width).astype(np.uint32), block.ravel()[places]))
+        per_run, places, counts = map(np.concatenate, zip(*parts, strict=True))
+        self._counts = np.append(0, per_run.cumsum()), places, counts
+        self._norms = _squared_norms(*self._counts, data.shape[-1])
+        self.centre = (self.spread(_SAMPLE).mean(axis=0) / _CENTRE_STEP).round() * _CENTRE_STEP
+
+    @staticmethod
+    def suit(data: np.ndarray, view: View) -> bool:
+        if not (view.summary is cumulative and view.holes is None and data.dtype.kind in "iu"):
+            return False
+        sample = data[:: -(-len(data) // _SAMPLE)]
+        return data.ndim > 1 and bool(np.mean(sample != 0) < _SPARSE_BELOW)
+
+    @property
+    def exact(self) -> bool:
+        return bool(self._norms.max() < 2**50 * _CENTRE_STEP**2)
+
+    def spread(self, most: int) -> np.ndarray:
+        sample = self._data[:: -(-len(self.rows) // most)]
+        return cumulative(sample).reshape(len(sample), -1).astype(float)
+
+    def projected(self, basis: np.ndarray) -> np.ndarray:
+        along = self._products(self.rows, basis.T) - self.centre @ basis
+        return np.column_stack([along, self.squared_distances(self.rows, self.centre)])
+
+    def squared_distances(self, runs: np.ndarray, query: np.ndarray) -> np.ndarray:
+        return self._between(runs, query[None])[0]
+
+    def all_squared_distances(self, queries: np.ndarray) -> np.ndarray:
+        groups = range(0, len(queries), _QUERIES_AT_ONCE)
+        return np.vstack(
+            [self._between(self.rows, queries[i : i + _QUERIES_AT_ONCE]) for i in groups]
+        )
+
+    def _between(self, runs: np.ndarray, queries: np.ndarray) -> np.ndarray:
+        squared = self._norms[runs] - 2 * self._products(runs, queries).T
+        return (squared + np.einsum("ij,ij->i", queries, queries)[:, None]).clip(0)
+
+    def _products(self, runs: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        from_end = vectors.reshape(-1, *self._shape)[..., ::-1].cumsum(axis=-1)[..., ::-1]
+        columns = np.ascontiguousarray(from_end.reshape(len(vectors), -1).T)
+        return _sparse_products(*self._counts, runs, columns)
+
+
+def tabulate(data: np.ndarray, view: View) -> Dense | RunningTotals:
+    if RunningTotals.suit(data, view) and (totals := RunningTotals(data)).exact:
+        return totals
+    return Dense(data, view)
+
+
+def _blocks(array: np.ndarray) -> list[np.ndarray]:
+    size = max(1, _BLOCK_VALUES // array[0].size)
+    return [array[start : start + size] for start in range(0, len(array), size)]
+
+
+def _finite_summaries(data: np.ndarray, view: View) -> tuple[np.ndarray, np.ndarray]:
+    """The summaries without NaN, in the smallest type that holds them, and their rows in `data`."""
+    table, usable, filled = np.empty((0, 0), np.int8), [], 0
+    dtype: np.dtype
+    for block in _blocks(data):
+        rows = view(block).reshape(len(block), -1)
+        if failed_rows(rows).all():  # then they have no shape of their own
+            usable.append(np.zeros(len(rows), bool))
+            continue
+        if rows.dtype.kind == "f":
+            usable.append(np.isfinite(rows).all(axis=1))
+            rows, dtype = rows[usable[-1]], np.dtype(float)
+        else:
+            usable.append(np.ones(len(rows), bool))
+            dtype = np.min_scalar_type(min(int(rows.min()), -int(rows.max()) - 1, -1))
+        dtype = np.promote_types(table.dtype, dtype)
+        if dtype != table.dtype or not table.size:
+            fits_in_memory("the summaries", len(data) * rows.shape[1] * dtype.itemsize)
+            narrow, table = table, np.empty((len(data), rows.shape[1]), dtype)
+            if filled:
+                table[:filled] = narrow[:filled]
+        table[filled : filled + len(rows)] = rows
+        filled += len(rows)
+    if not filled:
+        raise ValueError("every training run has NaN or infinite values in its summary")
+    return table[:filled], np.flatnonzero(np.concatenate(usable))
+
+
+@compiled(nogil=True, fastmath={"reassoc"})
+def _squared_distances(table: np.ndarray, rows: np.ndarray, query: np.ndarray) -> np.ndarray:
+    out = np.empty(len(rows))
+    for i, row in enumerate(rows):
+        total = 0.0
+        for j in range(len(query)):
+            total += (table[row, j] - query[j]) ** 2
+        out[i] = total
+    return out
+
+
+@compiled(nogil=True)
+def _sparse_products(
+    starts: np.ndarray, places: np.ndarray, counts: np.ndarray, rows: np.ndarray, right: np.ndarray
+) -> np.ndarray:
+    out = np.zeros((len(rows), right.shape[1]))
+    for i, row in enumerate(rows):
+        entries = range(starts[row], starts[row + 1])
+        if right.shape[1] == 1:
+            total = 0.0
+            for entry in entries:
+                total += counts[entry] * right[places[entry], 0]
+            out[i, 0] = total
+            continue
+        totals = out[i]
+        for entry in entries:
+            count, vector = float(counts[entry]), right[places[entry]]
+            for j in range(len(totals)):
+                totals[j] += count * vector[j]
+    return out
+
+
+@compiled(nogil=True)
+def _squared_norms(
+    starts: np.ndarray, places: np.ndarray, counts: np.ndarray, steps: int
+) -> np.ndarray:
+    """Of each run's totals, which start again in each series of `steps` entries."""
+    norms = np.zeros(len(starts) - 1)
+    for row in range(len(norms)):
+        total, series_end = 0.0, 0
+        for entry in range(starts[row], starts[row + 1]):
+            if places[entry] >= series_end:
+                total, series_end = 0.0, (places[entry] // steps + 1) * steps
+            norms[row] += ((total + counts[entry]) ** 2 - total**2) * (series_end - places[entry])
+            total += counts[entry]
+    return norms
