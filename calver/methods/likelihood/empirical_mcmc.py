@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from calver.compute.memory import fits_in_memory
 from calver.compute.notices import collected, warn
+from calver.compute.storage import PathLike
 from calver.core.inputs.data_sets import Labels, as_numbers
 from calver.core.inputs.observed import Observation
 from calver.core.inputs.priors import check_prior
@@ -36,6 +37,7 @@ class EmpiricalLikelihoodMCMC:
     They seldom are, so its intervals tend to be too narrow: verify it before you trust it.
     `samples` holds the summaries of runs on an even grid over the prior, in the shape
     (*grid, runs, summaries). Densities of counts are renormalised to `support`, if given.
+    `cache` is a folder that keeps the tabulated densities.
     """
 
     releases_gil = True
@@ -49,6 +51,7 @@ class EmpiricalLikelihoodMCMC:
         support: tuple[float, float] | None = None,
         steps: int = 75_000,
         burn_in: int = 25_000,
+        cache: PathLike | None = None,
     ) -> None:
         self.prior, self.summary = check_prior(prior), check_summary(summary)
         self.support, self._given_support = support or (-np.inf, np.inf), support
@@ -69,7 +72,7 @@ class EmpiricalLikelihoodMCMC:
             )
         self._require_support("the simulations", self.samples)
         self.axes = self._grid.axes(self.samples.shape[:d])
-        self._densities = grid_density.build(self.samples, support)
+        self._densities = grid_density.build(self.samples, support, cache)
         self._log_prior = self._grid.log_prior()
         # Of one run before its summary, when `from_simulator` has seen one.
         self._labels: Labels | None = None
@@ -119,6 +122,7 @@ class EmpiricalLikelihoodMCMC:
             support=getattr(simulator, "support", None) if summary is binned else None,
             steps=steps,
             burn_in=burn_in,
+            cache=resources.get("cache"),
         )
         fit._shape, fit._labels = raw, labels
         return fit

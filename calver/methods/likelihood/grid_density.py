@@ -6,12 +6,14 @@ The mass that renormalises it does not depend on the data, and is tabulated on a
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
 
+from calver.compute.cache import map_chunks
 from calver.compute.compiling import compiled
+from calver.compute.storage import Arrays, PathLike
 
 TRIANGLE_HALF_WIDTH = 0.5  # stands in for the KDE of a summary that never varies
 MESH_STEP = 0.5  # of the trapezoid rule with which the authors renormalise
@@ -39,8 +41,20 @@ class Densities(NamedTuple):
     mass: np.ndarray  # by cell of the finer grid; empty without renormalising
 
 
-def build(samples: np.ndarray, support: tuple[float, float] | None) -> Densities:
+def build(
+    samples: np.ndarray, support: tuple[float, float] | None, cache: PathLike | None = None
+) -> Densities:
     """From summaries of shape (*grid, runs, summaries)."""
+    (stored,) = map_chunks(_as_arrays, [(samples, support)], cache=cache, replay=False)
+    fields: dict[str, Any] = {name: x if x.ndim else x.item() for name, x in stored.items()}
+    return Densities(**fields)._replace(shape=samples.shape[:-2])
+
+
+def _as_arrays(task: tuple[np.ndarray, tuple[float, float] | None]) -> Arrays:
+    return {name: np.asarray(x) for name, x in _tabulate(*task)._asdict().items()}
+
+
+def _tabulate(samples: np.ndarray, support: tuple[float, float] | None) -> Densities:
     *grid, runs, summaries = samples.shape
     bandwidth, shape = runs**-0.2, np.array(grid, np.int64)
     cells, nodes, atoms, start = [], [], [], 0
@@ -105,10 +119,12 @@ def _masses(
             z_low, z_step = (low - mean) / sd, step / sd
             for corner in range(1 << len(densities.shape)):
                 cell = np.uint64(index[0, corner] + k)
+                z_start = (cells[cell, 4] - cells[cell, 3]) / cells[cell, 2]
                 z_end = (cells[cell, 5] - cells[cell, 3]) / cells[cell, 2]
+                first = max(int((z_start - z_low) / z_step), 0)
                 total = -0.5 * _look_up(densities, cell, z_low)
                 total -= 0.5 * _look_up(densities, cell, z_low + slices * z_step)
-                for point in range(min(slices, int((z_end - z_low) / z_step)) + 1):
+                for point in range(first, min(slices, int((z_end - z_low) / z_step)) + 1):
                     total += _look_up(densities, cell, z_low + point * z_step)
                 out[i, k] += weight[0, corner] * total * step
     return out.ravel()

@@ -15,6 +15,7 @@ from calver.models.agents.tracks import (
     BOX_LOW,
     END,
     MAX_BLOCK,
+    MET,
     NEVER,
     ONSET,
     REMOVAL,
@@ -22,6 +23,8 @@ from calver.models.agents.tracks import (
 )
 
 CELL_LIST_FROM = 160  # sources
+# The exposed draw their times in the order of their list, so this is part of what a seed means.
+_IN_TRACK_ORDER_FROM = 24_000  # sources times tracks
 
 
 @inner
@@ -41,8 +44,24 @@ def find_sources(work: Work, tracks: int, stop: int) -> int:
 def expose(work: Work, tracks: int, sources: int, first: int, stop: int, reach: float) -> int:
     """Note who is exposed in steps `first` to `stop` - 1, and when. Returns how many are."""
     if sources < CELL_LIST_FROM:
-        return _expose_by_scan(work, tracks, sources, first, stop, reach)
-    return _expose_by_cells(work, tracks, sources, first, stop, reach)
+        exposed = _expose_by_scan(work, tracks, sources, first, stop, reach)
+    else:
+        exposed = _expose_by_cells(work, tracks, sources, first, stop, reach)
+    return exposed if sources * tracks < _IN_TRACK_ORDER_FROM else _list_in_order(work, tracks)
+
+
+@inner
+def _list_in_order(work: Work, tracks: int) -> int:
+    whole, exposed = work.whole, 0
+    for start in range(0, tracks, WIDTH):
+        met = below(repeat(0), load(whole, MET * whole.shape[1] + start))
+        mask = met & _susceptible(work, start, tracks)
+        while mask:
+            track, mask = start + lowest_bit(mask), mask & (mask - 1)
+            # An agent who jumped may have been met on a later track too.
+            if work.events[whole[AGENT, track], 0] >= whole[BEGIN, track]:
+                work.exposed[exposed], exposed = whole[AGENT, track], exposed + 1
+    return exposed
 
 
 @inner
@@ -186,6 +205,6 @@ def _meet(
             if work.events[agent, 0] == NEVER:
                 work.exposed[exposed] = agent
                 exposed += 1
-            work.events[agent, 0] = step
+            work.events[agent, 0], whole[MET, target] = step, 1
             break
     return exposed

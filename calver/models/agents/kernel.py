@@ -20,6 +20,7 @@ from calver.models.agents.tracks import (
     DOMAIN,
     END,
     MAX_BLOCK,
+    MET,
     NEVER,
     ONSET,
     ORIGIN,
@@ -138,7 +139,7 @@ def _place(
     whole = work.whole
     whole[AGENT, track], whole[DOMAIN, track] = agent, domain
     whole[ONSET, track], whole[REMOVAL, track] = work.events[agent, 1], work.events[agent, 2]
-    whole[BEGIN, track], whole[END, track] = begin, NEVER
+    whole[BEGIN, track], whole[END, track], whole[MET, track] = begin, NEVER, 0
     work.track_of[agent] = track
 
 

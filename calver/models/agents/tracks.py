@@ -14,8 +14,8 @@ MAX_BLOCK = 32
 
 # Rows of Work.real. A phase is a position in units of twice the domain's side.
 PHASE, STRIDE, ORIGIN, SPAN, BOX_LOW, BOX_HIGH = 0, 2, 4, 6, 8, 10  # each an x row, then a y row
-# Rows of Work.whole. A track holds for steps BEGIN to END - 1.
-AGENT, DOMAIN, ONSET, REMOVAL, BEGIN, END = range(6)
+# Rows of Work.whole. A track holds for steps BEGIN to END - 1. MET is 1 once a source has met it.
+AGENT, DOMAIN, ONSET, REMOVAL, BEGIN, END, MET = range(7)
 
 
 class Work(NamedTuple):
@@ -41,7 +41,7 @@ def allocate(agents: int, jump: float) -> Work:
     tracks = track_capacity(agents, jump)
     return Work(
         _aligned(12 * tracks, np.float32).reshape(12, -1),
-        _aligned(6 * tracks, np.int32).reshape(6, -1),
+        _aligned(7 * tracks, np.int32).reshape(7, -1),
         _aligned(2 * MAX_BLOCK * tracks, np.float32),
         np.zeros(agents, np.int32),
         np.zeros(agents, np.int32),
