@@ -1,5 +1,6 @@
 """The compiled agent model, against the authors' program and a plain version of Algorithm 3."""
 
+import hashlib
 import os
 import subprocess
 import sys
@@ -158,6 +159,22 @@ def test_a_run_depends_only_on_the_seed_and_its_index():
     assert many.data.shape == (300, 2, 3001) and not many.data[..., 0].any()
     assert np.array_equal(many.theta[:40], few.theta) and np.array_equal(many.data[:40], few.data)
     assert not np.array_equal(calver.simulate(model, model.prior, 40, seed=2).data, few.data)
+
+
+CROWDS = [SubPopulation(1500, (0, 0.3), (0, 0.3), infected=0.02), SubPopulation(500, (0.1, 0.4))]
+
+
+@pytest.mark.parametrize(
+    ("model", "theta", "runs", "released"),
+    [
+        (calver.paper_model("one"), [0.015], 200, "c9cbbc9d06b0"),
+        (calver.paper_model("two"), [0.025, 0.001], 500, "7de651eba476"),
+        (AgentModel(CROWDS), [0.02, 0.01], 5, "1f7896eba36e"),
+    ],
+)
+def test_a_seed_gives_the_runs_that_it_gave_in_release_0_1(model, theta, runs, released):
+    data = calver.simulate_at(model, np.tile(theta, (runs, 1)), seed=1)
+    assert hashlib.sha256(data.tobytes()).hexdigest().startswith(released)
 
 
 def test_a_processor_without_wide_vectors_gives_the_same_runs(tmp_path):

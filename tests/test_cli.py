@@ -17,7 +17,7 @@ from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook
 from calver import lab
 from calver.cli import main
 from calver.compute import bundled
-from calver.runner import parameters, plan, results
+from calver.runner import parameters, plan, results, terminal, turns
 
 FIXTURES = Path(__file__).parent / "fixtures"
 PARAMETERS = 'case = "one"\nscale = "paper"\nseed = 1\nnote = "a = b"\nsize: float = 2.0'
@@ -167,6 +167,61 @@ def test_a_failure_keeps_the_earlier_result_and_spares_the_other_notebooks(capsy
     assert "AssertionError: too big" in capsys.readouterr().err
     assert [run["values"]["size"] for run in stored()["runs"].values()] == [2, 9]
     assert "failed/a-one-paper.html" in Path("results/index.html").read_text("utf-8")
+
+
+def overlaps(names, width=14):
+    """The pairs of notebook and case that were under way at once."""
+    spans = {}
+
+    def run(job):
+        start = time.perf_counter()
+        time.sleep(0.1)
+        spans[job.key[:2], job.parameters.get("case")] = start, time.perf_counter()
+
+    jobs = plan.jobs(names)
+    assert len(list(turns.as_finished(jobs, run, width, lambda: False))) == len(spans) == len(jobs)
+    return {
+        (a, b)
+        for a in spans
+        for b in spans
+        if a != b and max(spans[a][0], spans[b][0]) < min(spans[a][1], spans[b][1])
+    }
+
+
+def test_the_papers_notebooks_overlap_once_their_simulations_are_made():
+    together = overlaps([])
+    assert (("05", "one"), ("06", "one")) in together
+    assert not any((("02", c), (f"0{n}", c)) in together for c in ("one", "two") for n in "34567")
+    assert not overlaps(["1", "2"], width=1)
+
+
+def test_any_other_notebook_runs_alone():
+    write_notebook("05_mine.ipynb")
+    assert not overlaps(["1", "05_mine"])
+
+
+def test_notebooks_side_by_side_all_reach_the_results(capsys):
+    meet = """
+import pathlib, time
+pathlib.Path(case).touch()
+for _ in range(600):
+    if both := pathlib.Path("one").exists() and pathlib.Path("two").exists():
+        break
+    time.sleep(0.1)
+assert both
+"""
+    write_notebook("01_agent_model.ipynb", RECORD, meet)
+    assert main(["run", "1", "--jobs", "2"]) == 0
+    assert len(stored()["runs"]) == 2
+    assert main(["run", "1", "--jobs", "0"]) == 2
+    assert "--jobs must be at least 1" in capsys.readouterr().err
+
+
+def test_one_bar_is_shown_at_a_time_and_no_message_is_lost(capsys, monkeypatch):
+    monkeypatch.setattr(terminal, "_held_until", 0.0)
+    sent = [("\rfirst 1%", 1), ("\rsecond 1%", 2), ("trouble\n", 2), ("\rfirst 2%", 1)]
+    assert [terminal.relay(*message) for message in sent] == ["", "", "trouble\n", ""]
+    assert capsys.readouterr().err == "\rfirst 1%trouble\n\rfirst 2%"
 
 
 def test_number_keys_dates_and_warnings_come_through():

@@ -131,3 +131,14 @@ def test_implausibility_adds_every_variance():
         simulator, {"a": stats.uniform()}, [0.5], seed=1, waves=1, **errors
     )
     assert match.implausibility([0.6]) == pytest.approx(0.1 / 0.005**0.5, rel=0.06)
+
+
+@pytest.mark.parametrize(("draws", "cells"), [(4, 5), (49, 20), (300, 20)])
+def test_power_is_the_share_of_simulated_faults_that_leave_the_band(draws, cells):
+    rng, (low, high) = np.random.default_rng(1), bands.band(100, cells, 0.05)
+    below = stats.norm.cdf((rng.normal(size=(4000, 100)) - 0.2) / 0.8)
+    ranks = (rng.binomial(draws, below) + rng.random(below.shape)) / (draws + 1)
+    counts = (ranks[..., None] < np.arange(1, cells) / cells).sum(axis=1)
+    caught = ((counts < low) | (counts > high)).any(axis=1).mean()
+    assert 0.3 < caught < 0.9
+    assert bands.power(100, draws, cells, 0.05, 0.2, 0.8) == pytest.approx(caught, abs=0.035)

@@ -112,3 +112,15 @@ def test_bad_input_is_refused_by_name(paper):
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_stored_densities_are_used_only_for_the_same_runs_and_support(tmp_path):
+    prior, data = {"a": stats.uniform()}, np.array([4, 6])
+    samples = np.random.default_rng(1).poisson([[[3]], [[5]], [[8]]], (3, 200, 2))
+    for runs, support in 2 * [(samples, None), (samples, (0, 30)), (samples + 1, (0, 30))]:
+        fits = [
+            EmpiricalLikelihoodMCMC(prior, runs, summary=None, support=support, cache=cache)
+            for cache in (None, tmp_path)
+        ]
+        assert np.array_equal(*(fit.chain(data, seed=1) for fit in fits))
+    assert len(list(tmp_path.rglob("*.npz"))) == 3

@@ -12,6 +12,7 @@ from calver.methods.doubts import FarFromSimulations
 from calver.methods.trained.base import View
 from calver.methods.trained.neighbours import Neighbours
 from calver.methods.trained.rank_abc import KERNELS, rank_weights
+from calver.methods.trained.tables import Dense, RunningTotals
 from calver.paper.sweep import sweep
 
 
@@ -31,12 +32,27 @@ def test_neighbours_are_those_of_a_float64_brute_force(paper):
     train, test = paper
     fit, table = calver.RankABC(train, calver.cumulative, centroid=0.02), train.data.cumsum(-1)
     expected = np.array([brute_force(table, data.cumsum(-1)) for data in test.data])
-    assert expected.max() > 2**24  # past what float32 holds exactly
+    assert isinstance(fit.neighbours.table, RunningTotals)
     for data, squared in zip(test.data, expected, strict=True):
         rows = fit(data, seed=1).info["neighbours"]
         assert len(set(rows)) == 80 and np.array_equal(squared[rows], np.sort(squared)[:80])
     queries = fit.neighbours.summarised(test.data)
     assert np.array_equal(fit.neighbours.table.all_squared_distances(queries), expected)
+
+
+@pytest.mark.parametrize("shape", [(60,), (3, 40), (2, 2, 25)])
+@pytest.mark.parametrize(("size", "kind"), [(3, RunningTotals), (10**8, Dense)])
+def test_rare_counts_of_either_sign_and_any_size_have_exact_neighbours(shape, size, kind):
+    rng = np.random.default_rng(1)
+    data = rng.integers(-size, size, (305, *shape)) * (rng.random((305, *shape)) < 0.03)
+    data[:10] = 0
+    neighbours, totals = Neighbours(data[:300], View(calver.cumulative)), data.cumsum(-1)
+    assert isinstance(neighbours.table, kind)
+    for query in (totals[0], *totals[300:], totals[20] + 0.3):
+        squared = brute_force(totals[:300], query)
+        rows, distances = neighbours.nearest(query.ravel(), 25, rng)
+        assert np.allclose([distances**2, squared[rows]], np.sort(squared)[:25], 1e-12, 1e-9)
+        assert np.allclose(neighbours.table.all_squared_distances(query.reshape(1, -1)), squared)
 
 
 @settings(max_examples=40, derandomize=True, deadline=None, database=None)

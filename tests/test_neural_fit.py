@@ -14,6 +14,7 @@ from calver.core.features import components
 from calver.core.features.outline import outline
 from calver.methods.doubts import FarFromSimulations, LooseMatchWarning
 from calver.methods.trained.neural import mixture, network, training
+from calver.methods.trained.neural.targets import Targets
 from calver.models import growth
 from calver.models.renewal import Renewal
 
@@ -226,3 +227,20 @@ def test_bad_input_is_refused(fit, train, tmp_path):
     ]:
         with pytest.raises(error, match=words):
             call()
+
+
+class WithAGap(stats.rv_continuous):
+    """A standard normal whose part above 0.3 is moved up by 5."""
+
+    def _cdf(self, x):
+        return stats.norm.cdf(np.where(x < 0.3, x, np.maximum(x - 5, 0.3)))
+
+    def _ppf(self, q):
+        return stats.norm.ppf(q) + 5 * (q > stats.norm.cdf(0.3))
+
+
+@pytest.mark.parametrize("marginal", [stats.gamma(0.5), stats.cauchy(), WithAGap()()])
+def test_tabulated_quantiles_are_the_priors_own(marginal):
+    y = np.append(np.linspace(-6.5, 6.5, 9999), np.linspace(0.299, 0.301, 100))
+    found = Targets({"a": marginal}).parameters(y[:, None])[:, 0]
+    assert np.allclose(found, marginal.ppf(stats.norm.cdf(y)), rtol=1e-5, atol=1e-7)

@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike
 from scipy import optimize, special, stats
 
 POWER = 0.95
+_NODES = np.linspace(-6, 6, 97)
+_WEIGHTS = special.softmax(-(_NODES**2) / 2)
 _ROUNDING = 1e-10  # below this, 1 - P(inside) is rounding error and the union bound takes over
 
 
@@ -50,13 +52,23 @@ def band(n: int, cells: int, alpha: float) -> np.ndarray:
 
 def power(n: int, draws: int, cells: int, alpha: float, shift: float, width: float) -> float:
     """The chance of catching a normal posterior moved by `shift` sd and stretched by `width`."""
-    truth = special.ndtri((np.arange(2000) + 0.5) / 2000)
-    below = special.ndtr((truth - shift) / width)
     # A rank's CDF at each cell's edge; an edge between two ranks splits the upper one evenly.
-    whole, part = np.divmod(np.arange(1, cells) * (draws + 1), cells)
-    lower, upper = (stats.binom.cdf(whole[:, None] - k, draws, below).mean(1) for k in (1, 0))
+    part = np.arange(1, cells) * (draws + 1) % cells
+    lower, upper = special.ndtr(shift + width * _edge_draws(draws, cells)) @ _WEIGHTS
     shares = np.diff(lower + part / cells * (upper - lower), prepend=0, append=1).clip(1e-300)
     return 1 - _chance_inside(band(n, cells, alpha), n, shares)
+
+
+@lru_cache(maxsize=8)
+def _edge_draws(draws: int, cells: int) -> np.ndarray:
+    """Quadrature nodes for the k-th smallest of normal draws, for the k on each side of each edge.
+
+    A rank is below k just when the truth is below that draw, whose quantile has a beta law.
+    """
+    k = (np.arange(1, cells) * (draws + 1) // cells + np.arange(2)[:, None])[..., None]
+    inner = k.clip(1, draws)
+    nodes = special.ndtri(special.betaincinv(inner, draws + 1 - inner, special.ndtr(_NODES)))
+    return np.where(k == inner, nodes, np.where(k < 1, -np.inf, np.inf))
 
 
 @lru_cache(maxsize=256)

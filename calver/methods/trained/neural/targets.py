@@ -13,10 +13,13 @@ from calver.methods.trained.neural.mixture import BOUNDED, DISCRETE, FREE
 _EDGE = 3**0.5  # of a uniform with sd 1
 _TAIL = 1e-12
 _OPEN_END = 50.0  # of the first and last cells
+_NODES = np.linspace(-5, 5, 20_001)
 
 
 class Targets:
     """Fixed parameters are left out. `kinds` are the others', in the order they are learned."""
+
+    _outside_key = ("_tables",)
 
     def __init__(self, prior: Prior) -> None:
         self.prior, self._fixed = prior, fixed_values(prior)
@@ -26,6 +29,7 @@ class Targets:
         self.kinds = np.array([kinds[name] for name in names], dtype=np.int64)
         self._marginals = [prior[name] for name in names]
         self._columns = [list(prior).index(name) for name in names]
+        self._tables: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
     def of(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Parameters on this scale, and the ways down and up to their bounds or their cells'."""
@@ -34,7 +38,7 @@ class Targets:
         return y, np.stack([y - low, high - y], axis=-1)
 
     def parameters(self, y: np.ndarray) -> np.ndarray:
-        free = np.column_stack([self._value(j, y[:, j]) for j in np.argsort(self._columns)])
+        free = np.column_stack([self._looked_up(j, y[:, j]) for j in np.argsort(self._columns)])
         return insert_fixed(list(self.prior), self._fixed, free)
 
     def draw(
@@ -45,6 +49,19 @@ class Targets:
             return _truncated(mean, sd, rng)
         y = rng.normal(mean, sd)
         return y if self.kinds[j] == FREE else self._placed(j, self._value(j, y))[0]
+
+    def _looked_up(self, j: int, y: np.ndarray) -> np.ndarray:
+        """`_value`, from a table where that is smooth. Most of scipy's quantiles are slow."""
+        if self.kinds[j] != FREE:
+            return self._value(j, y)
+        if j not in self._tables:
+            self._tables[j] = _smooth_cells(self._value(j, _NODES))
+        place = (y.clip(_NODES[0], _NODES[-1]) - _NODES[0]) / (_NODES[1] - _NODES[0])
+        start, rise = (row[place.astype(int)] for row in self._tables[j])
+        values = start + rise * (place - np.floor(place))
+        if (rough := np.isnan(values)).any():
+            values[rough] = self._value(j, y[rough])
+        return values
 
     def _value(self, j: int, y: np.ndarray) -> np.ndarray:
         unit = (y / _EDGE + 1) / 2 if self.kinds[j] == BOUNDED else special.ndtr(y)
@@ -59,6 +76,14 @@ class Targets:
         low = np.where(below > _TAIL, _normal(below), -_OPEN_END)
         high = np.where(unit < 1 - _TAIL, _normal(unit), _OPEN_END)
         return _normal((below + unit) / 2), low, high
+
+
+def _smooth_cells(nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each cell's first value, and its rise: NaN at the ends, and beside a kink or a gap."""
+    with np.errstate(invalid="ignore"):
+        rise = np.diff(nodes, prepend=np.nan, append=[np.nan, np.nan])
+        smooth = np.abs(np.diff(rise)) < 0.01 * rise[1:]
+    return nodes, np.where(smooth[:-1] & smooth[1:], rise[1:-1], np.nan)
 
 
 def _kind(alone: Prior) -> int:
