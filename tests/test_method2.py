@@ -52,7 +52,8 @@ def test_rare_counts_of_either_sign_and_any_size_have_exact_neighbours(shape, si
         squared = brute_force(totals[:300], query)
         rows, distances = neighbours.nearest(query.ravel(), 25, rng)
         assert np.allclose([distances**2, squared[rows]], np.sort(squared)[:25], 1e-12, 1e-9)
-        assert np.allclose(neighbours.table.all_squared_distances(query.reshape(1, -1)), squared)
+        every = neighbours.table.all_squared_distances(query.reshape(1, -1))
+        assert np.allclose(every, squared, 0, 1e-13 * squared.max())
 
 
 @settings(max_examples=40, derandomize=True, deadline=None, database=None)

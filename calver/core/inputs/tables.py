@@ -12,6 +12,9 @@ import pandas as pd
 
 from calver.compute.memory import fits_in_memory
 
+# From pandas 3.1 on, that is the default and the keyword is deprecated.
+_OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+_EVERY_DIGIT: dict = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
 _MISSING = ["", "NA", "NaN", "nan", "-nan", "NAN"]
 _END_OF_WARM_UP = b"# Adaptation terminated"
 _MEMORY_PER_BYTE = 8
@@ -77,7 +80,7 @@ def parse(content: bytes, text_columns: tuple[str, ...] = ()) -> pd.DataFrame:
             skipinitialspace=True,
             encoding_errors="replace",
             low_memory=False,
-            float_precision="round_trip",
+            **_EVERY_DIGIT,
         )
         table.index = pd.Index(numbers[1:])
     except ValueError as error:
