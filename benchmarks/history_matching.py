@@ -1,8 +1,10 @@
-"""How often history matching keeps the truth, and how well it measures tiny regions.
+"""How often history matching keeps the truth, how well it measures tiny regions, and ABC-SMC.
 
 python benchmarks/history_matching.py sir [truths]       200 truths by default
 python benchmarks/history_matching.py stand-in [truths]  6 truths by default
 python benchmarks/history_matching.py volume [repeats]   8 repeats by default
+python benchmarks/history_matching.py abc [seeds]        against ABC-SMC; 5 seeds by default
+python benchmarks/history_matching.py abc-full [seeds]   the same at notebook 11's paper scale; 3
 """
 
 import argparse
@@ -10,9 +12,11 @@ import math
 import time
 
 import numpy as np
+import pandas as pd
 from scipy import special, stats
 
 import calver
+from calver.compute.notices import collected
 from calver.core.prior import draw
 from calver.methods.history.region_sampling import shrink
 from calver.models.hiv import HIVStandIn
@@ -68,6 +72,33 @@ def survival(simulator, prior, truths, observation_sd, discrepancy_sd, **setting
     print(f"prior left: least {min(left):.2g}, median {np.median(left):.2g}, most {max(left):.2g}")
 
 
+def contest(seed, **size):
+    """Notebook 11's comparison, with new data and new runs for each seed."""
+    prior, truth, rng = HIVStandIn().prior, HIVStandIn().example, np.random.default_rng(seed)
+    observed, target = rng.normal(log_stand_in(truth, rng), 0.02), 0.04
+    match = calver.history_match(
+        log_stand_in, prior, observed, observation_sd=0.02, discrepancy_sd=0.01, seed=rng, **size
+    )
+    budget = match.simulations_used
+    answers = {"the truth": (np.tile(truth, (1000, 1)), np.nan), "history": (match.points, np.nan)}
+    settings = {"distance": "intersection", "tolerance": target, "particles": budget // 36}
+    for kernel in ("global", "local"):
+        with collected():  # neither reaches the target
+            fit = calver.SMCABC(log_stand_in, prior, budget, kernel=kernel, **settings)
+            posterior = fit(observed, rng)
+        answers[kernel] = posterior.sample(1000, rng), posterior.info["history_ess"][-1]
+    rows = {}
+    for name, (draws, ess) in answers.items():
+        miss = np.abs(calver.simulate_at(log_stand_in, draws, seed=rng) - observed) / target
+        rows[name] = np.median(miss), np.median(miss.max(axis=1)), ess
+    return pd.DataFrame(rows, ["typical output", "worst output", "ESS"]).T
+
+
+def against_abc(seeds, **size):
+    table = pd.concat({seed: contest(seed, **size) for seed in range(1, seeds + 1)})
+    print(table.round(2), table.groupby(level=1).agg(["min", "median", "max"]).round(2), sep="\n")
+
+
 def volumes(repeats):
     """Regions in 22 dimensions whose volume is known."""
     shapes = {
@@ -89,7 +120,7 @@ def volumes(repeats):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("study", choices=["sir", "stand-in", "volume"])
+    parser.add_argument("study", choices=["sir", "stand-in", "volume", "abc", "abc-full"])
     parser.add_argument("n", type=int, nargs="?")
     study, n = vars(parser.parse_args()).values()
     if study == "sir":
@@ -97,6 +128,10 @@ if __name__ == "__main__":
     elif study == "stand-in":
         prior = HIVStandIn().prior
         survival(log_stand_in, prior, n or 6, 0.02, 0.01, points=1000, replicates=3)
+    elif study == "abc":
+        against_abc(n or 5, waves=6, points=1000, replicates=3)
+    elif study == "abc-full":
+        against_abc(n or 3, waves=9, points=1500, replicates=5)
     else:
         volumes(n or 8)
     print(f"{time.process_time():.0f} CPU-seconds")

@@ -25,6 +25,7 @@ def smc(prior=PRIOR, noise=NOISE, budget=200_000, **settings):
         {"kernel": "local"},
         {"kernel": "gaussian"},
         {"kernel": "uniform"},
+        {"kernel": "global"},
         {"schedule": "geometric"},
         {"schedule": [2, 1, 0.5, 0.2]},
         {"replicates": 8},

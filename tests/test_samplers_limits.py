@@ -15,6 +15,7 @@ from scipy import stats
 import calver
 from calver.methods.samplers.engine import kernels
 from calver.methods.samplers.engine.distances import matches
+from calver.methods.samplers.engine.generations import KERNELS
 from calver.methods.samplers.engine.reporting import NoMatchError, ShortfallWarning
 from calver.methods.samplers.engine.schedules import quantile_step
 from calver.plots import samplers as plots
@@ -95,7 +96,7 @@ def test_a_tolerance_that_stops_falling_ends_with_the_last_full_generation():
     assert posterior.simulations_used < 5000
 
 
-@pytest.mark.parametrize("kernel", kernels.NAMES)
+@pytest.mark.parametrize("kernel", KERNELS)
 def test_priors_on_scales_far_apart(kernel):
     units = np.array([1e-7, 1e9])
     prior = {"small": stats.uniform(0, 1e-7), "large": stats.uniform(0, 1e9)}

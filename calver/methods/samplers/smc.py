@@ -12,11 +12,13 @@ from calver.core.seeds import Seed
 from calver.core.validate import number, one_of, whole_number
 from calver.methods.doubts import warn_if_few
 from calver.methods.samplers import base
-from calver.methods.samplers.engine import kernels, reporting
-from calver.methods.samplers.engine.generations import REACHED, Plan
+from calver.methods.samplers.engine import reporting
+from calver.methods.samplers.engine.generations import KERNELS, REACHED, Plan
 from calver.methods.samplers.engine.particles import Generation
 from calver.methods.samplers.engine.runner import Runner
 from calver.methods.samplers.engine.space import Space
+
+_MOST_FOR_STEPS = 5  # parameters; with more, steps from parents give ever less even weights
 
 
 @dataclass(eq=False, kw_only=True)
@@ -25,7 +27,8 @@ class SMCABC(base.ABCSampler):
 
     `schedule` is "quantile" (the share `shrink` of each generation meets the next tolerance),
     "geometric" (each is `shrink` times the last) or a list. `generations` caps their number.
-    `kernel` is "neighbours", "local" (locally optimal), "gaussian" or "uniform".
+    `kernel` is "neighbours", "local" (locally optimal), "gaussian", "uniform" or "global".
+    Only "global" keeps the weights even among many parameters, and it needs more runs.
     `replicates` is the number of runs for each proposal.
     `adjust` ends with regression adjustment. By default that happens if you give no tolerance,
     region or distance function, and the particles' outputs surround the data. Even when asked
@@ -49,7 +52,7 @@ class SMCABC(base.ABCSampler):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        one_of("kernel", self.kernel, kernels.NAMES)
+        one_of("kernel", self.kernel, KERNELS)
         number("shrink", self.shrink, 0.01, 0.99)
         whole_number("replicates", self.replicates)
         if self.generations is not None:
@@ -85,7 +88,8 @@ class SMCABC(base.ABCSampler):
             info["history_outputs"] = np.array([g.matched_outputs() for g in history])
         posterior = self._posterior(runner, history[-1], 0, info)
         self._warn_if_loose(runner, history[-1], posterior.draws)
-        warn_if_few(posterior)
+        collapses = len(self.prior) > _MOST_FOR_STEPS and self.kernel != "global"
+        warn_if_few(posterior, "pass kernel='global', or " * collapses + "raise the budget")
         return posterior
 
     def _posterior(

@@ -5,7 +5,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from calver.methods.samplers.engine.distances import matches
-from calver.methods.samplers.engine.kernels import Mixture, perturb
+from calver.methods.samplers.engine.global_kernel import GlobalProposal
+from calver.methods.samplers.engine.kernels import NAMES, Mixture, perturb
 from calver.methods.samplers.engine.particles import (
     Generation,
     Proposal,
@@ -15,6 +16,9 @@ from calver.methods.samplers.engine.particles import (
 from calver.methods.samplers.engine.reporting import BUDGET_SPENT, no_match
 from calver.methods.samplers.engine.runner import Runner
 from calver.methods.samplers.engine.schedules import quantile_step
+from calver.methods.samplers.engine.space import Space
+
+KERNELS = (*NAMES, "global")
 
 REACHED = "the tolerance is reached"
 STALLED = "the tolerance stopped falling"
@@ -97,17 +101,25 @@ class Plan:
 
     def _proposal(self, runner: Runner, last: Generation, tolerance: np.ndarray) -> Proposal:
         weights, ahead = last.weights(), last.weights(tolerance)
-        mixtures: list[Mixture | None] = []
+        mixtures: list[Mixture | GlobalProposal | None] = []
         for model, space in enumerate(runner.spaces):
             rows, points = last.particles.model == model, last.particles.points_of(model, space)
             enough = np.count_nonzero(weights[rows]) > (1 if rows.all() else points.shape[1] + 3)
-            mixture = perturb(self.kernel, points, weights[rows], ahead[rows]) if enough else None
-            mixtures.append(mixture)
+            parents = points, weights[rows], ahead[rows]
+            mixtures.append(self._mixture(space, *parents) if enough else None)
         # Unlikely models keep a share of the proposals, so that bad luck cannot end one.
         count = len(mixtures)
         kept_share = np.where([mixture is None for mixture in mixtures], 0.2, 1.0) / count
         chances = np.bincount(last.particles.model, weights, count) + kept_share
         return Proposal(runner.spaces, chances / chances.sum(), mixtures)
+
+    def _mixture(
+        self, space: Space, points: np.ndarray, weights: np.ndarray, ahead: np.ndarray
+    ) -> Mixture | GlobalProposal:
+        if self.kernel != "global":
+            return perturb(self.kernel, points, weights, ahead)
+        enough = np.count_nonzero(ahead) > 2 * (points.shape[1] + 1)
+        return GlobalProposal.around(space, points, ahead if enough else weights)
 
     def _collect(
         self,

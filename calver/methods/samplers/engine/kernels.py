@@ -39,14 +39,14 @@ def perturb(kernel: str, points: np.ndarray, weights: np.ndarray, ahead: np.ndar
     """The proposal around weighted `points`; `ahead` are their weights at the next tolerance."""
     points, ahead, weights = points[weights > 0], ahead[weights > 0], weights[weights > 0]
     n, d = points.shape
-    weights = _tempered(weights, d)
+    weights = flattened(weights, d)
     if kernel == "uniform":
         factors = _factor(np.diag((np.ptp(points, axis=0) / 2) ** 2), points)
     elif kernel == "gaussian" or np.count_nonzero(ahead) <= 2 * (d + 1):
         factors = np.sqrt(2) * covariance_factor(points, weights)
     else:
-        targets, shares = points[ahead > 0], _tempered(ahead[ahead > 0], d)
-        mean, covariance = _moments(targets, shares)
+        targets, shares = points[ahead > 0], flattened(ahead[ahead > 0], d)
+        mean, covariance = moments(targets, shares)
         # Filippi et al. (2013): the sum over targets k of w_k (θ_k − θ_j)(θ_k − θ_j)ᵀ.
         covariances = covariance + np.einsum("ja,jb->jab", mean - points, mean - points)
         count = min(len(targets) // 4, _MOST_NEIGHBOURS)
@@ -62,11 +62,11 @@ def perturb(kernel: str, points: np.ndarray, weights: np.ndarray, ahead: np.ndar
 def covariance_factor(points: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The Cholesky factor of the weighted covariance; uncorrelated if the points are too few."""
     n, d = points.shape
-    covariance = _moments(points, _tempered(weights, d))[1]
+    covariance = moments(points, flattened(weights, d))[1]
     return _factor(covariance if n > 2 * (d + 1) else np.diag(np.diag(covariance)), points)
 
 
-def _tempered(weights: np.ndarray, d: int) -> np.ndarray:
+def flattened(weights: np.ndarray, d: int) -> np.ndarray:
     """Weights flattened until they can carry a covariance. Any proposal gives right weights."""
     enough = min(10 * (d + 1), np.count_nonzero(weights) / 2)
     while weights.sum() ** 2 < enough * np.sum(weights**2):
@@ -102,7 +102,7 @@ def _sd(points: np.ndarray) -> np.ndarray:
     return np.diag(_factor(np.diag(points.var(axis=0)), points))
 
 
-def _moments(points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def moments(points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     # einsum, unlike BLAS, rounds the same way whatever the number of threads.
     mean = np.einsum("k,ka->a", weights, points)
     return mean, np.einsum("ka,kb->ab", weights[:, None] * (points - mean), points - mean)

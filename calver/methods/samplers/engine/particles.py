@@ -9,6 +9,7 @@ import numpy as np
 from calver.compute.memory import fits_in_memory
 from calver.methods.adjustment import adjust_where_it_helps
 from calver.methods.samplers.engine.distances import matches
+from calver.methods.samplers.engine.global_kernel import GlobalProposal
 from calver.methods.samplers.engine.kernels import Mixture
 from calver.methods.samplers.engine.runner import Runner
 from calver.methods.samplers.engine.space import Space
@@ -93,7 +94,10 @@ class Proposal:
     """
 
     def __init__(
-        self, spaces: Sequence[Space], chances: np.ndarray, mixtures: Sequence[Mixture | None]
+        self,
+        spaces: Sequence[Space],
+        chances: np.ndarray,
+        mixtures: Sequence[Mixture | GlobalProposal | None],
     ) -> None:
         self.spaces, self.chances, self.mixtures = spaces, chances, mixtures
         self.width = max(len(space.prior) for space in spaces)

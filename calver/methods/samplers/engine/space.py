@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy import special, stats
 
 from calver.core import prior as priors
 from calver.core.inputs.data_sets import listed, parameter_values
@@ -41,6 +42,25 @@ class Space:
         for j in self.discrete:
             theta[:, j] = self.marginals[j].ppf(points[:, j])
         return theta
+
+    def to_scores(self, points: np.ndarray) -> np.ndarray:
+        """Normal scores: the prior's points become standard normal. Each tail keeps its digits."""
+        scores = np.empty(points.shape)
+        for j, law in enumerate(self._laws()):
+            below, above = law.cdf(points[:, j]), law.sf(points[:, j])
+            smaller = special.ndtri(np.minimum(below, above).clip(1e-300))
+            scores[:, j] = np.where(below < above, smaller, -smaller)
+        return scores
+
+    def from_scores(self, scores: np.ndarray) -> np.ndarray:
+        points, tails = np.empty(scores.shape), special.ndtr(-np.abs(scores))
+        for j, law in enumerate(self._laws()):
+            low = scores[:, j] < 0
+            points[low, j], points[~low, j] = law.ppf(tails[low, j]), law.isf(tails[~low, j])
+        return points
+
+    def _laws(self) -> list[Any]:
+        return [stats.uniform if j in self.discrete else m for j, m in enumerate(self.marginals)]
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         """Of the whole prior: cutting it to the region only scales it."""
