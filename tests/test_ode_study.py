@@ -76,3 +76,32 @@ def test_trends_are_counted_in_the_papers_own_tables():
 def test_a_town_with_no_outbreaks_is_refused():
     with pytest.raises(ValueError, match="none of 1,000 outbreaks"):
         ode_study.run_study(Town(100, r0=0.01), 1, seed=1)
+
+
+def test_an_effect_is_the_log_of_the_papers_own_ratio():
+    effect = ode_tables.effects(hunter_duggan.published())
+    by_hand = np.log([6.11 / 1.00, 9.92 / 1.03]).mean()  # S1 over S3, for each method
+    assert effect["Full isolation shortens the period, 0% vaccinated"] == pytest.approx(by_hand)
+
+
+def test_one_runs_effects_are_those_of_its_tables(resumed):
+    study, _ = resumed
+    (row,) = ode_tables.effects_by_run(study).to_numpy()
+    assert row == pytest.approx(ode_tables.effects(ode_tables.tabulate(study)).to_numpy())
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs", "verdict"),
+    [
+        ([0.9, 1.0, 1.1], 1.5, "holds"),
+        (np.log([9.97 / 9.96, 9.971 / 9.96, 9.972 / 9.96]), np.log(9.92 / 1.03), "much smaller"),
+        ([0.9, 1.0, 1.1], 0.3, "much larger"),
+        ([0.1, 1.0, 1.9], 1.0, "within noise"),
+        ([1.0], 1.0, "within noise"),
+        ([-0.9, -1.0, -1.1], 1.0, "reversed"),
+        ([0.9, 1.0, 1.1], -0.1, "not in the paper's tables"),
+    ],
+)
+def test_a_finding_holds_only_beyond_noise_and_at_a_like_size(ours, theirs, verdict):
+    table = ode_tables.replication(pd.DataFrame({"x": ours}), pd.Series({"x": theirs}))
+    assert table.verdict["x"] == verdict

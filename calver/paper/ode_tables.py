@@ -2,12 +2,14 @@
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from calver.checks.accuracy import interval_score, median_ensemble
-from calver.paper.hunter_duggan import MEASURES, METHODS, SCENARIOS, Tables
+from calver.paper.hunter_duggan import MEASURES, METHODS, Tables
 from calver.paper.ode_study import Study
 
 _CELL = ["quantity", "method", "scenario"]
+_SHORTENS = "Full isolation shortens the period"
 
 
 def tabulate(study: Study, weighted: bool = True) -> Tables:
@@ -43,29 +45,74 @@ def intervals(quantiles: pd.DataFrame) -> pd.Series:
 
 
 def trends(tables: Tables) -> pd.DataFrame:
-    """The paper's findings, each as a set of comparisons: how many hold, `of` how many."""
+    """The paper's findings, each as a set of comparisons: how many go its way, `of` how many.
+
+    This counts signs, however small the differences. `replication` weighs them.
+    """
+    counts = {name: (np.sum(x > 0), x.size) for name, x in _log_ratios(tables).items()}
+    return pd.DataFrame(counts, ["hold", "of"]).T
+
+
+def effects(tables: Tables) -> pd.Series:
+    """Each finding's size, as the mean log ratio of its comparisons; positive if it is true."""
+    ratios = _log_ratios(tables)
+    for share, at_share in zip((0, 50, 80), ratios.pop(_SHORTENS), strict=True):
+        ratios[f"{_SHORTENS}, {share}% vaccinated"] = at_share
+    return pd.Series({name: x.mean() for name, x in ratios.items()})
+
+
+def effects_by_run(study: Study) -> pd.DataFrame:
+    """A row for each run number. One run of every scenario is a whole, independent experiment."""
+    rows = {}
+    for run, fits in study.fits.groupby("run"):
+        accuracy, quantiles = fits.droplevel("run"), study.quantiles.xs(run, level="run")
+        rows[run] = effects(Tables(accuracy["divergent"], accuracy, quantiles))
+    return pd.DataFrame(rows).T
+
+
+def replication(ours: pd.DataFrame, theirs: pd.Series) -> pd.DataFrame:
+    """Effects as factors, with a 95% interval over the rows of `ours`, and a verdict on each.
+
+    A finding holds if the interval excludes no effect, and the mean effect is between half and
+    twice the paper's.
+    """
+    mean, margin = ours.mean(), stats.t.ppf(0.975, len(ours) - 1) * ours.sem()
+    table = pd.DataFrame(
+        {"paper": theirs, "here": mean, "low": mean - margin, "high": mean + margin}
+    )
+    verdicts = {
+        "not in the paper's tables": table.paper <= 0,
+        "reversed": table.high < 0,
+        "within noise": ~(table.low > 0),
+        "much smaller": table.here < table.paper / 2,
+        "much larger": table.here > table.paper * 2,
+    }
+    return np.exp(table).assign(verdict=np.select(list(verdicts.values()), list(verdicts), "holds"))
+
+
+def _log_ratios(tables: Tables) -> dict[str, np.ndarray]:
     quantiles = tables.quantiles.sort_index()
-    mase = tables.accuracy["MASE"].unstack("method")
-    median = quantiles[0.5].unstack("method")[list(METHODS)]
-    width = (quantiles[0.975] - quantiles[0.025]).unstack("method")
+    mase = np.log(tables.accuracy["MASE"].unstack("method"))
+    median = np.log(quantiles[0.5].unstack("method")[list(METHODS)])
+    # The paper prints two decimals, and a bootstrap stuck on a bound has no width at all.
+    width = np.log((quantiles[0.975] - quantiles[0.025]).clip(0.01).unstack("method"))
     nelder_mead, hmc = METHODS
     # Axes: vaccination, isolation, method.
     period, ratio = (median.loc[q].to_numpy().reshape(3, 3, 2) for q in ("period", "beta/gamma"))
-    gap = np.log(median[hmc] / median[nelder_mead]).abs()
-    miss = (median.loc["period"][SCENARIOS["isolation"] == 0] - 8).abs()
+    gap = (median[hmc] - median[nelder_mead]).abs()
+    miss = np.log1p(np.abs(np.exp(period[:, 0]) / 8 - 1))
     comparisons = {
-        "Nelder-Mead has the lower MASE": mase[nelder_mead] < mase[hmc],
-        "Nelder-Mead's MASE is below 1": mase[nelder_mead] < 1,
-        "HMC's MASE is above 1": mase[hmc] > 1,
-        "HMC's interval for beta is narrower": (width[hmc] < width[nelder_mead]).loc["beta"],
-        "Without isolation, HMC's period is nearer 8 days": miss[hmc] < miss[nelder_mead],
-        "Full isolation shortens the period": period[:, 2] < period[:, 0],
-        "Each step of isolation lowers beta/gamma": np.diff(ratio, axis=1) < 0,
-        "beta/gamma is highest at 80% vaccination": ratio[2] > ratio[:2].max(axis=0),
-        "The methods agree more on beta/gamma than on beta": gap["beta/gamma"] < gap["beta"],
+        "Nelder-Mead has the lower MASE": mase[hmc] - mase[nelder_mead],
+        "Nelder-Mead's MASE is below 1": -mase[nelder_mead],
+        "HMC's MASE is above 1": mase[hmc],
+        "HMC's interval for beta is narrower": (width[nelder_mead] - width[hmc]).loc["beta"],
+        "Without isolation, HMC's period is nearer 8 days": miss[:, 0] - miss[:, 1],
+        _SHORTENS: period[:, 0] - period[:, 2],
+        "Each step of isolation lowers beta/gamma": -np.diff(ratio, axis=1),
+        "beta/gamma is highest at 80% vaccination": ratio[2] - ratio[:2].max(axis=0),
+        "The methods agree more on beta/gamma than on beta": gap["beta"] - gap["beta/gamma"],
     }
-    counts = {name: (np.sum(np.asarray(x)), np.size(x)) for name, x in comparisons.items()}
-    return pd.DataFrame(counts, ["hold", "of"]).T
+    return {name: np.asarray(x) for name, x in comparisons.items()}
 
 
 def coverage(quantiles: pd.DataFrame, truth: float | pd.Series) -> pd.DataFrame:

@@ -37,6 +37,23 @@ def fitted_curves(
     return ax
 
 
+def replication(table: pd.DataFrame) -> Axes:
+    """The result of `ode_tables.replication`: each effect here and in the paper, as a factor."""
+    ax, y = style.panels(1, size=(9.5, 4.2))[0], np.arange(len(table))
+    ax.axvline(1, color=style.TRUTH, ls="--", lw=0.8, label="no effect")
+    ax.hlines(y, table.low, table.high, color=style.BLUE)
+    ax.plot(table.here, y, "o", color=style.BLUE, label="here, with a 95% interval")
+    ax.plot(table.paper, y, "D", color=style.ORANGE, mfc="none", mew=1.5, label="the paper")
+    ax.set(xlabel="size of the effect, as a factor", xscale="log", ylim=(len(y) - 0.5, -0.5))
+    ax.set_xticks([0.5, 1, 2, 4, 8], ["0.5", "1", "2", "4", "8"])
+    ax.set_yticks(y, table.index)
+    ax.minorticks_off()
+    ax.grid(axis="y", color=style.BAND, lw=0.5)
+    ax.secondary_yaxis("right").set_yticks(y, table.verdict)
+    ax.figure.legend(loc="outside upper center", ncols=3)
+    return ax
+
+
 def pairs(draws: pd.DataFrame, title: str) -> np.ndarray:
     """A column for each scenario: a histogram of each quantity, then each pair's scatter."""
     groups, couples = draws.groupby("scenario"), list(combinations(draws.columns, 2))
