@@ -5,8 +5,8 @@ import tempfile
 
 import pytest
 
-# It takes minutes at its defaults, so tests/test_notebooks.py runs it at the quick scale.
-collect_ignore = ["notebooks/18_starsim_and_optuna.ipynb"]
+# These take minutes at their defaults, so tests/test_notebooks.py runs them at the quick scale.
+collect_ignore = ["notebooks/18_starsim_and_optuna.ipynb", "notebooks/21_two_parameters.ipynb"]
 
 
 def pytest_configure(config):

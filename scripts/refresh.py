@@ -72,7 +72,7 @@ def publish(out: Path, notebooks: list[Path], figures: Path) -> None:
 
 
 def clean(executed_path: Path, notebook: Path) -> nbformat.NotebookNode:
-    """The executed notebook without times and paths, and with its answers folded."""
+    """The executed notebook without times and paths, and with its answers and records folded."""
     executed, current = nbformat.read(executed_path, 4), nbformat.read(notebook, 4)
     if [cell.source for cell in executed.cells] != [cell.source for cell in current.cells]:
         raise ValueError(f"{notebook.name} has been edited since {executed_path} ran; run it again")
@@ -80,7 +80,7 @@ def clean(executed_path: Path, notebook: Path) -> nbformat.NotebookNode:
     for cell, original in zip(executed.cells, current.cells, strict=True):
         tags = original.metadata.get("tags")
         cell.metadata = nbformat.from_dict({"tags": tags} if tags else {})
-        if "answer" in (tags or ()):
+        if {"answer", "record"} & set(tags or ()):
             cell.metadata["jupyter"] = {"outputs_hidden": True, "source_hidden": True}
         for output in cell.get("outputs", ()):
             if output.get("name") == "stderr":

@@ -60,6 +60,12 @@ def test_case_two_runs_at_quick_scale(number, tmp_path):
     assert list((tmp_path / key).glob("*.png"))
 
 
+def test_the_lesson_on_two_parameters_runs_at_quick_scale(tmp_path):
+    assert main(["run", "21", "--scale", "quick", "--out", str(tmp_path)]) == 0
+    (run,) = results.read(tmp_path).values()
+    assert run["values"]["p_values"]["method 1, jump"] < 1e-6
+
+
 def test_the_starsim_notebook_runs_at_quick_scale(tmp_path):
     assert main(["run", "18", "--scale", "quick", "--out", str(tmp_path)]) == 0
     (run,) = results.read(tmp_path).values()

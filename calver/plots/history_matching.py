@@ -58,7 +58,8 @@ def fits(
     """
     ranges = np.array([_ranges(x, (weights or {}).get(stage)) for stage, x in stages.items()])
     observed, tolerance = np.broadcast_arrays(np.ravel(observed), np.ravel(tolerance))
-    axes, x = style.panels(len(names), columns=6, size=(1.9, 1.7)), list(stages)
+    layout = (3, (3.0, 2.3)) if len(names) <= 6 else (6, (1.9, 1.7))
+    axes, x = style.panels(len(names), *layout), list(stages)
     for k, ax in enumerate(axes):
         target = observed[k] - tolerance[k], observed[k] + tolerance[k]
         ax.axhspan(*target, color=style.GREY, alpha=0.5, lw=0, label="target")

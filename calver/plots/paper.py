@@ -1,16 +1,20 @@
 """The paper's kinds of figure: the workflow, rank histograms, densities and the sweep."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import seaborn as sns
 from matplotlib.axes import Axes
+from matplotlib.patches import Patch
 from scipy import stats
 
 from calver.checks.ranks import chi_squared
 from calver.plots import style
+
+_ARROW = {"arrowstyle": "->", "color": style.TRUTH}
 
 
 def workflows() -> np.ndarray:
@@ -34,19 +38,50 @@ def workflows() -> np.ndarray:
     axes = style.panels(2, 1, size=(8.5, 1.6))
     for ax, (title, steps) in zip(axes, chains.items(), strict=True):
         for x, (step, errors) in enumerate(steps):
-            box = {"boxstyle": "round,pad=0.5", "fc": "white", "ec": style.BLUE, "lw": 1.5}
-            ax.text(x, 0.68, step, ha="center", va="center", bbox=box)
+            _box(ax, (x, 0.68), step)
             ax.text(x, 0.33, errors, ha="center", va="top", color=style.RED)
             if x:
-                ax.annotate(
-                    "",
-                    (x - 0.36, 0.68),
-                    (x - 0.64, 0.68),
-                    arrowprops={"arrowstyle": "->", "color": style.TRUTH},
-                )
+                ax.annotate("", (x - 0.36, 0.68), (x - 0.64, 0.68), arrowprops=_ARROW)
         ax.set(xlim=(-0.5, len(steps) - 0.5), ylim=(0, 1), title=title)
         ax.set_axis_off()
     return axes
+
+
+def pipeline() -> Axes:
+    """The whole study: three sets of runs, the two methods, and the ranks that judge them."""
+    steps = {
+        "agent\nmodel": (0, 1),
+        "runs on\na grid": (1, 2),
+        "binned\ncounts": (2, 2),
+        "a density for\neach count": (3, 2),
+        "MCMC": (4, 2),
+        "method 1's\nposterior": (5, 2),
+        "test sets": (1, 1),
+        "their data,\nsummarised": (3, 1),
+        "runs from\nthe prior": (1, 0),
+        "running\ntotals": (2, 0),
+        "score, rank\nand weight": (3, 0),
+        "smooth": (4, 0),
+        "method 2's\nposterior": (5, 0),
+        "SBC: rank of\nthe test set's truth": (5, 1),
+    }
+    paths = [[(0, 1), *((x, y) for x in range(1, 6)), (5, 1)] for y in (2, 0)] + [
+        [(0, 1), (1, 1), (3, 1), (4, 2)],
+        [(3, 1), (3, 0)],
+    ]
+    (ax,) = style.panels(1, size=(9, 3))
+    boxes = {place: _box(ax, place, text) for text, place in steps.items()}
+    for start, end in (pair for path in paths for pair in pairwise(path)):
+        ends = {"patchA": boxes[start], "patchB": boxes[end]}
+        ax.annotate("", end, start, arrowprops=_ARROW | ends)
+    ax.set(xlim=(-0.4, 5.6), ylim=(-0.4, 2.4))
+    ax.set_axis_off()
+    return ax
+
+
+def _box(ax: Axes, place: tuple[float, float], text: str) -> Patch | None:
+    frame = {"boxstyle": "round,pad=0.5", "fc": "white", "ec": style.BLUE, "lw": 1.5}
+    return ax.text(*place, text, ha="center", va="center", bbox=frame).get_bbox_patch()
 
 
 def rank_histogram(ranks: np.ndarray, title: str, ax: Axes | None = None, bins: int = 51) -> Axes:

@@ -8,7 +8,8 @@ from calver.compute import bundled
 
 def create(folder: Path) -> tuple[list[Path], list[Path]]:
     """Copy what is missing into `folder`. Returns the files copied and the files left alone."""
-    sources = [*bundled.NOTEBOOKS.glob("*.ipynb"), *bundled.DATA.glob("[!.]*.*")]
+    sources = [*bundled.NOTEBOOKS.glob("*.ipynb"), *bundled.NOTEBOOKS.glob("*.md")]
+    sources += bundled.DATA.glob("[!.]*.*")
     targets = {source: folder / source.parent.name / source.name for source in sorted(sources)}
     for place in {folder, *(target.parent for target in targets.values())}:
         if place.exists() and not place.is_dir():
