@@ -70,7 +70,7 @@ class SVEIR:
 class SIR:
     """SIR from one infectious person, observed as the number who are ill on each day.
 
-    `prior` is that of Stan's boarding-school case study (Grinsztajn et al. 2020).
+    `prior` is that of Stan's boarding-school case study (Grinsztajn et al. 2021).
     """
 
     largest_total = math.inf
