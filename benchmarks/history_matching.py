@@ -96,7 +96,7 @@ def contest(seed, **size):
 
 def against_abc(seeds, **size):
     table = pd.concat({seed: contest(seed, **size) for seed in range(1, seeds + 1)})
-    print(table.round(2), table.groupby(level=1).agg(["min", "median", "max"]).round(2), sep="\n")
+    print(table.groupby(level=1).agg(["min", "median", "max"]).round(2).to_string())
 
 
 def volumes(repeats):
