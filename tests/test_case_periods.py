@@ -144,10 +144,10 @@ def test_bad_input_is_refused():
 
 def test_notebook_14_sets_ten_days_of_cases_against_ten_days_of_its_model():
     cells = nbformat.read(bundled.NOTEBOOKS / "14_your_own_problem.ipynb", 4).cells
-    imports, parameters, _, reading, model, *_ = (c.source for c in cells if c.cell_type == "code")
+    imports, parameters, _, *steps = (c.source for c in cells if c.cell_type == "code")
     names = {}
     given = f"case_file, population = {str(UNEVEN)!r}, 1000"
-    exec("\n".join([imports, parameters, given, reading, model]), names)
+    exec("\n".join([imports, parameters, given, *steps[:4]]), names)  # read, and choose a model
 
     class FiveADay:
         """Stands in for chance: five infections in each day's first step, and no noise."""
