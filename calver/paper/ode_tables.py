@@ -73,8 +73,8 @@ def effects_by_run(study: Study) -> pd.DataFrame:
 def replication(ours: pd.DataFrame, theirs: pd.Series) -> pd.DataFrame:
     """Effects as factors, with a 95% interval over the rows of `ours`, and a verdict on each.
 
-    A finding holds if the interval excludes no effect, and the mean effect is between half and
-    twice the paper's.
+    A finding holds if the interval lies above a factor of 1, and the mean log ratio is between
+    half and twice the paper's.
     """
     mean, margin = ours.mean(), stats.t.ppf(0.975, len(ours) - 1) * ours.sem()
     table = pd.DataFrame(

@@ -3,8 +3,8 @@
 A step away from a parent blurs every direction, so among many parameters the weights collapse.
 Here the particles' normal scores, in which the prior is standard normal, are fitted by a normal
 distribution. Its ratio to the prior stands for the likelihood, and the proposal is the prior times
-a power of that. A power of 1/2 gives the most effective draws for each run (Fearnhead and
-Prangle 2012); a smaller one gives more even weights.
+a power of that. Effective draws for each run go as 1 / E[prior / proposal] over the target, which
+a power of 1/2 makes largest; a smaller power gives more even weights.
 """
 
 from dataclasses import dataclass
