@@ -87,6 +87,13 @@ def test_a_predictive_band_has_two_sides():
     assert [band.contains([x]) for x in (4, 5, 95, 96)] == [False, True, True, False]
 
 
+@pytest.mark.parametrize(("top", "kind"), [(256, np.uint8), (2**31, int), (2**40, int), (9, float)])
+def test_a_band_is_numpys_quantiles_for_any_kind_of_count(top, kind):
+    runs = np.random.default_rng(1).integers(-top * (kind is int), top, (30, 4)).astype(kind)
+    band = predictive.band(runs, 0.9)
+    assert np.allclose([band.low, band.high], np.quantile(runs.astype(float), [0.05, 0.95], axis=0))
+
+
 def test_distances():
     outputs, observed = np.array([[4.0, 2.0]]), np.array([1.0, 6.0])
     found = [distances(name, outputs, observed)[0, 0] for name in ("euclidean", "wmape")]

@@ -10,7 +10,7 @@ import calver
 from calver.core.posterior import SmoothPosterior
 from calver.methods.doubts import FarFromSimulations
 from calver.methods.trained.base import View
-from calver.methods.trained.neighbours import Neighbours
+from calver.methods.trained.neighbours import Neighbours, ranking
 from calver.methods.trained.rank_abc import KERNELS, rank_weights
 from calver.methods.trained.tables import Dense, RunningTotals
 from calver.paper.sweep import sweep
@@ -204,3 +204,21 @@ def test_bad_input_is_refused_by_name(paper):
     ]:
         with pytest.raises((ValueError, TypeError), match=message):
             call()
+
+
+@pytest.mark.parametrize(("size", "shift"), [(3, 0), (3, 0.25), (30_000, 0)])
+def test_a_batch_of_distances_is_exact_for_fractions_and_past_32_bits(size, shift):
+    rng = np.random.default_rng(1)
+    data = rng.integers(1, size, (210, 80)) * (rng.random((210, 80)) < 0.05)
+    table, totals = Neighbours(data[:200], View(calver.cumulative)).table, data.cumsum(-1)
+    expected = [brute_force(totals[:200], query) for query in totals[200:] + shift]
+    assert isinstance(table, RunningTotals)
+    assert np.array_equal(table.all_squared_distances(totals[200:] + float(shift)), expected)
+
+
+@pytest.mark.parametrize("unit", [0, 1, 0.5, 70_001, 2.0**40 + 1, 2.0**70])
+def test_ranking_is_a_stable_sort_after_a_shuffle(unit):
+    distances = np.random.default_rng(1).integers(0, 300, 2000) * float(unit)
+    shuffled = np.random.default_rng(2).permutation(2000)
+    expected = shuffled[np.argsort(distances[shuffled], kind="stable")]
+    assert np.array_equal(ranking(distances, np.random.default_rng(2)), expected)

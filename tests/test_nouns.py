@@ -75,6 +75,15 @@ def test_effective_size_agrees_with_theory_and_arviz_and_flags_a_stuck_chain():
     assert effective_size(chains)[1] == table["ess_bulk"]["count"] == 1
 
 
+@pytest.mark.parametrize("memory", [-0.5, 0, 0.9, 0.999])
+def test_effective_size_of_a_long_chain_is_that_from_every_lag(memory, monkeypatch):
+    noise = np.random.default_rng(1).normal(size=(2, 20_001))
+    chains = signal.lfilter([1], [1, -memory], noise)[..., None]
+    from_few = effective_size(chains)
+    monkeypatch.setattr("calver.core.posterior.autocorrelation._DIRECT_LAGS", 0)
+    assert from_few == pytest.approx(effective_size(chains), rel=1e-9)
+
+
 def test_chains_go_to_arviz_and_back():
     chains = np.random.default_rng(1).normal(size=(2, 30, 2))
     back = Posterior.from_arviz(Posterior(PRIOR, chains).to_arviz())

@@ -1,13 +1,13 @@
 """Algorithm 1 on every test set, as the paper runs it for each of its two methods."""
 
 from collections.abc import Callable
-from functools import partial
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from calver.checks.ranks import quantile_rank, thinned_rank
-from calver.compute.cache import map_chunks
+from calver.compute.cache import Work, map_chunks, versions
 from calver.compute.notices import collected
 from calver.compute.storage import Arrays
 from calver.core.posterior import Method, Posterior
@@ -15,6 +15,7 @@ from calver.core.seeds import Seed, as_integer, generator, run_seeds
 from calver.core.simulations import Simulations
 
 _SETS_PER_CHUNK = 50
+_SETS_REPLAYED = 2
 
 
 def chain_ranks(fit: Method, test: Simulations, *, seed: Seed, **resources: Any) -> Arrays:
@@ -44,15 +45,29 @@ def _each_test_set(
     sets = list(zip(test.data, test.theta, run_seeds(as_integer(seed), len(test)), strict=True))
     tasks = [sets[i : i + _SETS_PER_CHUNK] for i in range(0, len(sets), _SETS_PER_CHUNK)]
     threads = getattr(fit, "releases_gil", False)
-    work = partial(_measure_chunk, measure, fit)
+    work = _Measuring(measure, fit)
     chunks = list(map_chunks(work, tasks, label="SBC", threads=threads, **resources))
     return {key: np.concatenate([chunk[key] for chunk in chunks]) for key in chunks[0]}
 
 
-def _measure_chunk(measure: Callable, fit: Method, sets: list[tuple]) -> Arrays:
-    rows = []
-    for data, truth, seed in sets:
-        rng = generator(int(seed))
-        with collected():  # the ranks say how good the fits are
-            rows.append(measure(fit(data.copy(), rng), truth, rng))
-    return {key: np.array([row[key] for row in rows]) for key in rows[0]}
+@dataclass
+class _Measuring(Work):
+    measure: Callable
+    fit: Method
+
+    def __post_init__(self) -> None:
+        self.replays = int(not versions(self.fit))
+
+    def __call__(self, sets: list[tuple]) -> Arrays:
+        rows = []
+        for data, truth, seed in sets:
+            rng = generator(int(seed))
+            with collected():  # the ranks say how good the fits are
+                rows.append(self.measure(self.fit(data.copy(), rng), truth, rng))
+        return {key: np.array([row[key] for row in rows]) for key in rows[0]}
+
+    def key(self) -> Any:
+        return [self, versions(self.fit)]
+
+    def witness(self, sets: list[tuple], chunk: Arrays) -> tuple[list[tuple], Arrays]:
+        return sets[:_SETS_REPLAYED], {key: x[:_SETS_REPLAYED] for key, x in chunk.items()}

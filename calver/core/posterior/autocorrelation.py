@@ -3,6 +3,8 @@
 import numpy as np
 from scipy import fft
 
+_DIRECT_LAGS = 200
+
 
 def effective_size(chains: np.ndarray) -> np.ndarray:
     """ESS of each parameter, from draws of shape (chains, draws, d).
@@ -10,15 +12,25 @@ def effective_size(chains: np.ndarray) -> np.ndarray:
     Geyer's (1992) initial monotone sequence. A parameter that never moves has an ESS of 1.
     """
     n_chains, n, d = chains.shape
-    size = fft.next_fast_len(2 * n, real=True)
     ess = np.ones(d)
     for j in range(d):
         x = chains[:, :, j]
         if n < 2 or np.ptp(x) == 0:
             continue
-        spectrum = fft.rfft(x - x.mean(), size)
-        covariance = fft.irfft((spectrum.real**2 + spectrum.imag**2).sum(0), size)[: n - n % 2]
+        covariance = _autocovariance(x - x.mean())
         pairs = (covariance / covariance[0]).reshape(-1, 2).sum(1)
         time = 2 * np.minimum.accumulate(pairs).clip(0).sum() - 1
         ess[j] = n_chains * n / max(time, 1.0)
     return ess
+
+
+def _autocovariance(x: np.ndarray) -> np.ndarray:
+    """Pairs of lags, at least up to the first whose sum is not positive. No later one counts."""
+    n, found = x.shape[1], []
+    for lag in range(_DIRECT_LAGS if n > 50 * _DIRECT_LAGS else 0):  # a long chain needs few
+        found.append(np.vecdot(x[:, lag:], x[:, : n - lag]).sum())
+        if lag % 2 and found[-1] + found[-2] <= 0:
+            return np.array(found)
+    size = fft.next_fast_len(2 * n, real=True)
+    spectrum = fft.rfft(x, size)
+    return fft.irfft((spectrum.real**2 + spectrum.imag**2).sum(0), size)[: n - n % 2]

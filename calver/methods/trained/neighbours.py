@@ -24,13 +24,19 @@ class Neighbours:
         self._basis = _main_directions(self.table.spread(_SAMPLE) - self.table.centre)
         self._sketches = _with_remainder(self.table.projected(self._basis))
         self._norms = np.einsum("ij,ij->i", self._sketches, self._sketches)
-        rng = np.random.default_rng(0)
-        probes = self.table.spread(_PROBES)
-        # How far a simulation itself can lie from its nearest neighbour.
-        self.loneliest = max(self.nearest(row, 2, rng)[1][-1] for row in probes)
+        self._probes, self._gaps = self.table.spread(_PROBES), dict[int, float]()
 
     def __len__(self) -> int:
         return len(self.rows)
+
+    def is_usual_gap(self, distance: float) -> bool:
+        """Whether any of a sample of the runs lies this far from its own nearest neighbour."""
+        for i, probe in enumerate(self._probes):
+            if i not in self._gaps:
+                self._gaps[i] = self.nearest(probe, 2, np.random.default_rng(0))[1][-1]
+            if self._gaps[i] >= distance:
+                return True
+        return False
 
     def summarised(self, data: np.ndarray) -> np.ndarray:
         """A stack of data sets as rows like those of the table."""
@@ -85,11 +91,13 @@ def _with_remainder(projected: np.ndarray) -> np.ndarray:
 
 def ranking(distances: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Indices from nearest to farthest, with ties in random order."""
-    shuffled, bits = rng.permutation(len(distances)), len(distances).bit_length()
-    if distances.max() < 2 ** (62 - bits) and (distances == (whole := distances.astype(int))).all():
-        # The same order as below, by a sort of plain integers that is several times faster.
-        return shuffled[np.sort(whole[shuffled] << bits | np.arange(len(whole))) % (1 << bits)]
-    return shuffled[np.argsort(distances[shuffled], kind="stable")]
+    order = rng.permutation(len(distances))
+    if (top := distances.max()) < 2**62 and (distances == (whole := distances.astype(int))).all():
+        # The same order as below, several times faster: NumPy sorts 16 bits by counting.
+        for shift in range(0, int(top).bit_length(), 16):
+            order = order[np.argsort((whole >> shift).astype(np.uint16)[order], kind="stable")]
+        return order
+    return order[np.argsort(distances[order], kind="stable")]
 
 
 def _main_directions(centred: np.ndarray) -> np.ndarray:

@@ -72,7 +72,7 @@ class RankABC(Trained):
         observed, (neighbours, weights, walls) = self._observe(data)
         rows, distances = neighbours.nearest(observed.ravel(), len(weights), generator(seed))
         theta = self.theta[rows]
-        if far := bool(distances[0] > 2 * neighbours.loneliest):
+        if far := not neighbours.is_usual_gap(distances[0] / 2):
             warn(
                 "the data lie far from every simulation: over twice as far from the nearest as "
                 "simulations lie from theirs. Ranks give a posterior all the same; do not trust "
