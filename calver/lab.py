@@ -1,6 +1,7 @@
 """What every notebook starts with: checked parameters, a cache, and a place for its results."""
 
 import ast
+import base64
 import io
 import json
 import os
@@ -17,6 +18,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from IPython import get_ipython
+from IPython.display import display
 
 from calver.compute import cache, storage
 from calver.compute.notices import CalverWarning
@@ -68,9 +70,14 @@ class Run:
     def figure(self, name: str) -> None:
         """Show the current figure, and keep it as `name`.png."""
         if self._out:
-            image = io.BytesIO()
-            plt.gcf().savefig(image, format="png", dpi=130)
+            figure, image = plt.gcf(), io.BytesIO()
+            figure.savefig(image, format="png", dpi=130)
             self._write(f"{name}.png", image.getvalue())
+            if get_ipython() and len(plt.get_fignums()) == 1:  # showing it would draw it again
+                shown = {"image/png": base64.b64encode(image.getvalue()).decode()}
+                size = {"image/png": {"width": round(figure.bbox.width)}}
+                display(shown | {"text/plain": repr(figure)}, metadata=size, raw=True)
+                plt.close(figure)
         plt.show()
 
     def record(self, **values: Any) -> None:

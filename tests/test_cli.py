@@ -217,6 +217,23 @@ assert both
     assert "--jobs must be at least 1" in capsys.readouterr().err
 
 
+def test_only_calvers_own_notebooks_share_a_kernel_and_none_after_a_failure(monkeypatch):
+    cell = """
+import os
+assert "leftover" not in globals()
+leftover = size = os.getpid()
+"""
+    for name in ("01_a", "02_b", "04_d", "05_e"):
+        write_notebook(f"bundled/{name}.ipynb", cell, RECORD)
+    write_notebook("bundled/03_c.ipynb", "1 / 0")
+    write_notebook("05_e.ipynb", cell, RECORD, "'edited'")
+    monkeypatch.setattr(bundled, "NOTEBOOKS", Path("bundled").resolve())
+    assert main(["run", "1", "2", "3", "4", "5", "--case", "one", "--jobs", "1"]) == 1
+    a, b, d, e = (run["values"]["size"] for run in stored()["runs"].values())
+    assert a == b and len({b, d, e}) == 3
+    assert not any(psutil.pid_exists(kernel) for kernel in (b, d, e))
+
+
 def test_one_bar_is_shown_at_a_time_and_no_message_is_lost(capsys, monkeypatch):
     monkeypatch.setattr(terminal, "_held_until", 0.0)
     sent = [("\rfirst 1%", 1), ("\rsecond 1%", 2), ("trouble\n", 2), ("\rfirst 2%", 1)]

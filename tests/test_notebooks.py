@@ -52,12 +52,17 @@ def test_a_notebook_has_parameters_and_folded_answers_and_its_links_lead_somewhe
     assert all(cell.outputs and cell.metadata.jupyter.source_hidden for cell in answers)
 
 
-@pytest.mark.parametrize("number", plan.PAPER_NOTEBOOKS)
-def test_case_two_runs_at_quick_scale(number, tmp_path):
-    assert main(["run", number, "--case", "two", "--scale", "quick", "--out", str(tmp_path)]) == 0
-    ((key, run),) = results.read(tmp_path).items()
-    assert key.endswith("/two/quick") and run["values"]
-    assert list((tmp_path / key).glob("*.png"))
+def test_case_two_runs_at_quick_scale_and_a_shared_kernel_changes_nothing(tmp_path):
+    command = ["run", "--case", "two", "--scale", "quick", "--jobs", "1", "--out"]
+    assert main([*command, str(tmp_path / "all")]) == 0
+    runs = results.read(tmp_path / "all")
+    assert len(runs) == len(plan.PAPER_NOTEBOOKS)
+    for key, run in runs.items():
+        assert key.endswith("/two/quick") and run["values"]
+        assert list((tmp_path / "all" / key).glob("*.png"))
+    assert main([*command, str(tmp_path / "alone"), "4"]) == 0
+    ((key, alone),) = results.read(tmp_path / "alone").items()
+    assert alone["values"] == runs[key]["values"]
 
 
 def test_the_lesson_on_two_parameters_runs_at_quick_scale(tmp_path):

@@ -9,7 +9,7 @@ import tempfile
 import threading
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from itertools import count
 from pathlib import Path
 
@@ -18,6 +18,12 @@ from calver.runner import kernel, pages, results, terminal, turns
 from calver.runner.plan import Job
 
 _BLAS_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS")
+# glibc would hand each large temporary array back to the system, and ask for the pages again.
+_KEEP_FREED_MEMORY = {
+    "MALLOC_MMAP_THRESHOLD_": str(32 << 20),
+    "MALLOC_TRIM_THRESHOLD_": str(128 << 20),
+    "MALLOC_TOP_PAD_": str(64 << 20),
+}
 _PUBLISHING = threading.Lock()  # results.json and index.html are read, changed and written
 
 
@@ -44,12 +50,16 @@ def run_all(
 
     def run(job: Job) -> float:
         terminal.say(f"[{next(numbers)}/{len(jobs)}] {job.key}")
-        return _run(job, out, environment | (one_thread if turns.is_the_papers(job) else {}))
+        if not turns.is_the_papers(job):
+            spares.close()
+            return _run(job, out, environment)
+        return _run(job, out, environment | tuning, spares if turns.is_unedited(job) else None)
 
     # Their long work has threads of its own, against which those of BLAS would only spin.
-    one_thread = {name: os.environ.get(name, "1") for name in _BLAS_THREADS}
+    tuning = dict.fromkeys(_BLAS_THREADS, "1") | _KEEP_FREED_MEMORY
+    tuning = {name: os.environ.get(name, value) for name, value in tuning.items()}
     numbers, finished, failed, started = count(1), 0, 0, time.perf_counter()
-    with _stop_request() as stop:
+    with _stop_request() as stop, closing(kernel.Spares()) as spares:
         for job, outcome in turns.as_finished(jobs, run, width, stop.is_set):
             try:
                 terminal.say(f"      {job.key} done in {outcome.result():.0f} s")
@@ -66,7 +76,9 @@ def run_all(
     return 130 if stop.is_set() else int(failed > 0)
 
 
-def _run(job: Job, out: Path, environment: dict[str, str]) -> float:
+def _run(
+    job: Job, out: Path, environment: dict[str, str], spares: kernel.Spares | None = None
+) -> float:
     """Work in a folder apart, so that an earlier result is replaced only by a whole new one."""
     failure = out / "failed" / f"{job.key.replace('/', '-')}.ipynb"
     with tempfile.TemporaryDirectory(prefix=".running-", dir=out) as scratch:
@@ -74,7 +86,7 @@ def _run(job: Job, out: Path, environment: dict[str, str]) -> float:
         folder.mkdir()
         executed, started = folder / f"{job.notebook.stem}.ipynb", time.perf_counter()
         try:
-            kernel.execute(job, executed, environment | {"CALVER_OUT": str(folder)})
+            kernel.execute(job, executed, environment | {"CALVER_OUT": str(folder)}, spares)
         except kernel.NotebookError as error:
             if not executed.exists():
                 raise

@@ -11,6 +11,7 @@ import papermill
 import psutil
 from jupyter_client.kernelspec import KernelSpecManager
 from jupyter_client.manager import AsyncKernelManager
+from jupyter_client.utils import run_sync
 from papermill.clientwrap import PapermillNotebookClient
 from papermill.engines import Engine, papermill_engines
 from papermill.translators import PythonTranslator, papermill_translators
@@ -18,13 +19,44 @@ from papermill.translators import PythonTranslator, papermill_translators
 from calver.runner import terminal
 from calver.runner.plan import Job
 
+_FORGET = """
+__import__("os").environ["CALVER_OUT"] = {out!r}
+get_ipython().reset()
+"""
+
 
 class NotebookError(Exception):
     """A cell raised, or the kernel died."""
 
 
-def execute(job: Job, target: Path, environment: Mapping[str, str]) -> None:
-    """Write the executed notebook to `target`; if a cell raises, as far as it got."""
+class Spares:
+    """Kernels that have finished a notebook, kept so that the next one need not import again."""
+
+    def __init__(self) -> None:
+        self._idle: list[AsyncKernelManager] = []
+
+    def take(self) -> AsyncKernelManager:
+        try:
+            return self._idle.pop()
+        except IndexError:
+            return _ThisInterpreter(kernel_name="python3")
+
+    def keep(self, manager: AsyncKernelManager) -> None:
+        self._idle.append(manager)
+
+    def close(self) -> None:
+        while self._idle:
+            _end(self.take())
+
+
+def execute(
+    job: Job, target: Path, environment: Mapping[str, str], spares: Spares | None = None
+) -> None:
+    """Write the executed notebook to `target`; if a cell raises, as far as it got.
+
+    Give `spares` only for notebooks that are known to leave the modules as they found them, and
+    whose environments differ in `CALVER_OUT` alone.
+    """
     logging.getLogger("papermill").setLevel(logging.ERROR)  # it doubts names already checked
     # A module beside the notebook can be imported, as it can in JupyterLab.
     search = filter(None, [os.environ.get("PYTHONPATH"), str(job.notebook.parent)])
@@ -39,6 +71,7 @@ def execute(job: Job, target: Path, environment: Mapping[str, str]) -> None:
             progress_bar=False,
             request_save_on_cell_execute=False,
             environment={**os.environ, **environment, "PYTHONPATH": os.pathsep.join(search)},
+            spares=spares,
         )
     except papermill.PapermillExecutionError as error:
         raise NotebookError(f"cell {error.exec_count}: {error.ename}: {error.evalue}") from None
@@ -53,6 +86,11 @@ def kill() -> None:
     for process in psutil.Process().children(recursive=True):
         with suppress(psutil.Error):
             process.kill()
+
+
+def _end(manager: AsyncKernelManager) -> None:
+    if manager.has_kernel:
+        run_sync(manager.shutdown_kernel)(now=True)
 
 
 def _without_placeholders(path: Path) -> str:
@@ -71,6 +109,12 @@ class _ThisInterpreter(AsyncKernelManager):
 class _Client(PapermillNotebookClient):
     """Shows the kernel's stderr as it comes, and saves what is not a progress bar."""
 
+    def start_afresh(self, out: str) -> None:
+        self.start_new_kernel_client()
+        reply = self.wait_for_reply(self.kc.execute(_FORGET.format(out=out), silent=True))
+        if reply["content"]["status"] != "ok":
+            raise RuntimeError(f"it could not be reset: {reply['content'].get('evalue')}")
+
     def output(self, outs: list[Any], msg: dict[str, Any], *rest: Any) -> Any:
         content = msg["content"]
         if msg["msg_type"] == "stream" and content["name"] == "stderr":
@@ -88,14 +132,31 @@ class _Client(PapermillNotebookClient):
 class _Engine(Engine):
     @classmethod
     def execute_managed_notebook(cls, nb_man: Any, kernel_name: str, **settings: Any) -> None:
+        spares, environment = settings["spares"], settings["environment"]
+        manager = spares.take() if spares else None
         client = _Client(
             nb_man,
+            km=manager,
             kernel_name=kernel_name,
             kernel_manager_class=_ThisInterpreter,
             startup_timeout=300,
             extra_arguments=["--IPKernelApp.log_level=CRITICAL"],  # it logs its own shutdown
         )
-        client.execute(env=settings["environment"])
+        if manager is None:
+            client.execute(env=environment)
+            return
+        try:
+            if manager.has_kernel:
+                client.start_afresh(environment["CALVER_OUT"])
+            client.execute(env=environment)
+            if not any(cell.metadata.papermill.exception for cell in nb_man.nb.cells):
+                spares.keep(manager)
+                manager = None
+        finally:
+            if client.kc:
+                client.kc.stop_channels()
+            if manager:
+                _end(manager)
 
 
 class _Translator(PythonTranslator):

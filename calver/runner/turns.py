@@ -42,6 +42,10 @@ def is_the_papers(job: Job) -> bool:
     return name.startswith(PAPER_NOTEBOOKS) and (bundled.NOTEBOOKS / name).is_file()
 
 
+def is_unedited(job: Job) -> bool:
+    return job.notebook.read_bytes() == (bundled.NOTEBOOKS / job.notebook.name).read_bytes()
+
+
 def _awaited(job: Job, jobs: Sequence[Job]) -> set[str]:
     """The keys of the jobs that must end before this one starts."""
     earlier = jobs[: jobs.index(job)]
