@@ -40,7 +40,7 @@ def _run(options: argparse.Namespace) -> int:
 
 
 def _init(options: argparse.Namespace) -> int:
-    copied, kept = working_copy.create(options.folder)
+    copied, kept = working_copy.create(options.folder, options.student)
     print(f"Copied {len(copied)} files to {options.folder}.")
     if kept:
         print(f"Left {len(kept)} as they were, because they were already there.")
@@ -102,10 +102,13 @@ def _parser() -> argparse.ArgumentParser:
     init = commands.add_parser(
         "init",
         help="copy the notebooks and data to edit",
-        description="Copy the notebooks and data into DIR. Nothing is overwritten.",
+        description="Copy the notebooks, data and manual into DIR. Nothing is overwritten.",
     )
     init.set_defaults(command=_init)
     init.add_argument("folder", type=Path, metavar="DIR")
+    init.add_argument(
+        "--student", action="store_true", help="replace each worked answer by a cell to work in"
+    )
 
     verify = commands.add_parser(
         "verify",

@@ -26,6 +26,7 @@ from calver.core import seeds
 from calver.core.choices import CASES, SCALES
 from calver.core.validate import one_of, whole_number
 from calver.plots import style
+from calver.runner.exercises.keys import keys
 
 T = TypeVar("T")
 
@@ -102,6 +103,11 @@ def start(*, scale: str, seed: int, case: str | None = None) -> Run:
     _print_warnings()
     out = os.environ.get("CALVER_OUT")
     return Run(scale, seed, case, cache.default_folder(), Path(out) if out else None)
+
+
+def check_answer(exercise: str, answer: Any) -> None:
+    """Print whether a student's answer is right, or a hint. A wrong one never stops a notebook."""
+    print(textwrap.fill(keys()[one_of("exercise", exercise, keys())].verdict(answer), 96))
 
 
 def assigned_names(source: str) -> list[str]:

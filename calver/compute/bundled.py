@@ -1,4 +1,4 @@
-"""Where the notebooks and data that come with calver are."""
+"""Where the notebooks, the data and the manual that come with calver are."""
 
 from pathlib import Path
 
@@ -8,3 +8,4 @@ _ROOT = _PACKAGE / "_files" if (_PACKAGE / "_files").is_dir() else _PACKAGE.pare
 
 NOTEBOOKS = _ROOT / "notebooks"
 DATA = _ROOT / "data"
+DOCS = _ROOT / "docs"
