@@ -78,9 +78,9 @@ def clean(executed_path: Path, notebook: Path) -> nbformat.NotebookNode:
         raise ValueError(f"{notebook.name} has been edited since {executed_path} ran; run it again")
     executed.metadata = nbformat.from_dict(METADATA)
     for cell, original in zip(executed.cells, current.cells, strict=True):
-        tags = original.metadata.get("tags")
-        cell.metadata = nbformat.from_dict({"tags": tags} if tags else {})
-        if {"answer", "record"} & set(tags or ()):
+        kept = {name: x for name in ("tags", "captions") if (x := original.metadata.get(name))}
+        cell.metadata = nbformat.from_dict(kept)
+        if {"answer", "record"} & set(kept.get("tags", ())):
             cell.metadata["jupyter"] = {"outputs_hidden": True, "source_hidden": True}
         for output in cell.get("outputs", ()):
             if output.get("name") == "stderr":

@@ -2,12 +2,14 @@
 
 import json
 import os
+import re
 import shutil
 import signal
 import subprocess
 import sys
 import time
 from pathlib import Path
+from urllib.parse import unquote
 
 import nbformat
 import psutil
@@ -157,6 +159,53 @@ def test_a_run_leaves_results_and_pages_and_a_later_run_adds_to_them(monkeypatch
     saved = (out / "a/two/paper/a.ipynb").read_text("utf-8")
     assert "WORKING" in capsys.readouterr().err
     assert "WORKING" not in saved and "take care" in saved
+
+
+def followed(page, text):
+    """Where the link with this text leads, from the results folder."""
+    (href,) = re.findall(f'href="([^"]*)">{text}</a>', Path("results", page).read_text("utf-8"))
+    return Path(os.path.normpath(Path(page).parent / unquote(href))).as_posix()
+
+
+def test_links_lead_to_the_most_similar_run_once_there_is_one():
+    write_notebook("a.ipynb")
+    notebook = nbformat.read("a.ipynb", 4)
+    notebook.cells.append(new_markdown_cell("[Next](b%20c.ipynb) [terms](glossary.md)"))
+    nbformat.write(notebook, "a.ipynb")
+    write_notebook("b c.ipynb")
+    page = "a/two/paper/a.html"
+
+    assert main(["run", "a", "--case", "two"]) == 0
+    assert followed(page, "Next") == "index.html#b c"
+    assert '<li id="b c">' in Path("results/index.html").read_text("utf-8")
+    assert followed(page, "terms") == "glossary.html"
+    assert 'href=""' not in Path("results/glossary.html").read_text("utf-8")
+
+    assert main(["run", "b c", "--case", "one"]) == 0
+    assert followed(page, "Next") == "b c/one/paper/b c.html"
+    assert main(["run", "b c", "--case", "two"]) == 0
+    assert followed(page, "Next") == "b c/two/paper/b c.html"
+
+
+def test_the_index_opens_with_findings_and_captions_its_figures():
+    start = """
+import matplotlib.pyplot as plt, calver.lab
+run = calver.lab.start(scale=scale, seed=seed)
+run.record(finding="It <b>held</b>.")
+plt.plot([1, 2])
+run.figure("first")
+"""
+    write_notebook("a.ipynb", start, "plt.plot([2, 1])\nrun.figure('no_caption')")
+    notebook = nbformat.read("a.ipynb", 4)
+    notebook.cells[2].metadata.captions = {"first": "A <i>line."}
+    notebook.cells.insert(3, new_markdown_cell("## Falling"))
+    nbformat.write(notebook, "a.ipynb")
+    assert main(["run", "a", "--case", "one"]) == 0
+    index = Path("results/index.html").read_text("utf-8")
+    assert "It &lt;b&gt;held&lt;/b&gt;." in index.partition("<figure>")[0]
+    assert re.findall("<figcaption>(.*?)<", index) == ["A &lt;i&gt;line.", "Falling: no caption"]
+    shown = nbformat.read("results/a/one/paper/a.ipynb", 4).cells[2].outputs
+    assert [set(output.data) for output in shown] == [{"image/png", "text/plain"}]
 
 
 def test_a_failure_keeps_the_earlier_result_and_spares_the_other_notebooks(capsys):
@@ -331,6 +380,7 @@ def test_init_never_overwrites_and_run_uses_the_edited_copy(monkeypatch):
     assert sorted(p.name for p in Path("notebooks").glob("*.md")) == [
         "bibliography.md",
         "glossary.md",
+        "syllabus.md",
     ]
     assert sorted(os.listdir("data")) == [
         "README.md",

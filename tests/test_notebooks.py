@@ -8,6 +8,7 @@ import sys
 
 import nbformat
 import pytest
+from worked_answers import assert_keys_agree
 
 from calver.cli import main
 from calver.compute import bundled
@@ -58,7 +59,8 @@ def test_case_two_runs_at_quick_scale_and_a_shared_kernel_changes_nothing(tmp_pa
     runs = results.read(tmp_path / "all")
     assert len(runs) == len(plan.PAPER_NOTEBOOKS)
     for key, run in runs.items():
-        assert key.endswith("/two/quick") and run["values"]
+        assert key.endswith("/two/quick") and run["values"]["finding"]
+        assert_keys_agree(tmp_path / "all" / key / f"{key.split('/')[0]}.ipynb")
         assert list((tmp_path / "all" / key).glob("*.png"))
     assert main([*command, str(tmp_path / "alone"), "4"]) == 0
     ((key, alone),) = results.read(tmp_path / "alone").items()

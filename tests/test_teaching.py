@@ -1,5 +1,6 @@
 """What a student can count on in every notebook, and in the pages beside them."""
 
+import itertools
 import re
 
 import nbformat
@@ -34,6 +35,22 @@ def test_a_lesson_has_goals_written_answers_and_a_place_in_the_reading_order(pat
     assert not [
         source for _, tags, source in found if "run.record" in source and "record" not in tags
     ]
+
+
+def test_each_lesson_points_to_the_next_in_the_reading_order():
+    order = re.findall(r"^\| \[.*?\]\((\w+\.ipynb)\)", prose(START), re.M)
+    assert sorted(order) == [path.name for path in LESSONS]
+    for name, following in itertools.pairwise(order):
+        link = re.search(r"\*\*Next:\*\*.*?\]\((.*?)\)", prose(bundled.NOTEBOOKS / name))
+        assert link[1] == following
+
+
+@each_lesson
+def test_a_lesson_states_a_finding_and_captions_every_figure(path):
+    assert any("finding=" in source for _, tags, source in cells(path) if "record" in tags)
+    for cell in nbformat.read(path, 4).cells:
+        if cell.cell_type == "code" and "run.figure(" in cell.source:
+            assert {*re.findall(r'run\.figure\("(\w+)"', cell.source)} <= {*cell.metadata.captions}
 
 
 @each_lesson

@@ -1,10 +1,10 @@
 """index.html and a page for each executed notebook. Neither needs a network."""
 
-import json
 import logging
 from functools import cache
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 import jinja2
 import nbformat
@@ -13,55 +13,74 @@ from nbconvert import HTMLExporter
 from nbconvert.filters.markdown_mistune import IPythonRenderer, MarkdownWithMath
 from pygments.formatters import HtmlFormatter
 
-from calver.compute import storage
+from calver.compute import bundled, storage
+from calver.runner import links, outline, plan
 
 _TEMPLATES = Path(__file__).parent / "templates"
 
 
 def write_index(out: Path, results: dict[str, Any]) -> None:
+    """Write index.html, and bring the links of every other page up to date."""
     runs = [_describe(out, key, run) for key, run in results["runs"].items()]
-    failed = [path.stem for path in sorted(out.glob("failed/*.html"))]
-    page = _index_template().render(runs=runs, paper=results["paper"], failed=failed)
+    failed = sorted(out.glob("failed/*.html"))
+    pages = [out / run["key"] / f"{run['name']}.html" for run in runs]
+    linked = _link_up(out, [*filter(Path.exists, pages), *failed], list(results["runs"]))
+    names, known = {run["name"] for run in runs}, plan.catalogue()
+    page = _index_template().render(
+        runs=runs,
+        paper=results["paper"],
+        failed=[path.stem for path in failed],
+        not_run={name: outline.title(known[name]) for name in sorted(linked & {*known} - names)},
+    )
     _write(out / "index.html", page)
 
 
 def write_notebook(notebook: Path, index: str) -> None:
     """Write the page beside the notebook, with a link back to `index`."""
-    resources = {
-        "index": index,
-        "title": _title(notebook),
-        "code_style": HtmlFormatter(style="friendly").get_style_defs(".highlight"),
-    }
-    page, _ = _exporter().from_notebook_node(nbformat.read(notebook, 4), resources)
+    page = _render(nbformat.read(notebook, 4), outline.title(notebook), index)
     _write(notebook.with_suffix(".html"), page)
+
+
+def _render(notebook: nbformat.NotebookNode, title: str, index: str) -> str:
+    code_style = HtmlFormatter(style="friendly").get_style_defs(".highlight")
+    resources = {"index": index, "title": title, "code_style": code_style}
+    return _exporter().from_notebook_node(notebook, resources)[0]
+
+
+def _link_up(out: Path, pages: list[Path], runs: list[str]) -> set[str]:
+    """Add the glossary and its like once something links to them. Returns the names linked to."""
+    linked = set[str]()
+    while pages:
+        links.update(out, page := pages.pop(), runs)
+        for name in links.wanted(page) - linked:
+            linked.add(name)
+            source = bundled.NOTEBOOKS / name
+            if source.suffix == ".md" and source.is_file():
+                cells = [nbformat.v4.new_markdown_cell(source.read_text("utf-8"))]
+                pages.append(out / f"{source.stem}.html")
+                title = source.stem.capitalize()
+                _write(
+                    pages[-1], _render(nbformat.v4.new_notebook(cells=cells), title, "index.html")
+                )
+    return {Path(name).stem for name in linked}
 
 
 def _describe(out: Path, key: str, run: dict[str, Any]) -> dict[str, Any]:
     name, case, scale = key.split("/")
+    notebook = out / key / f"{name}.ipynb"
     figures = sorted((out / key).glob("*.png"), key=lambda path: path.stat().st_mtime_ns)
+    settings = ((f"case {case}", case), (f"{scale} scale", scale))
     return {
         "key": key,
         "name": name,
-        "label": ", ".join(
-            text
-            for text, value in ((f"case {case}", case), (f"{scale} scale", scale))
-            if value != "none"
-        )
-        or "run",
-        "title": _title(out / key / f"{name}.ipynb"),
-        "figures": [path.stem for path in figures],
+        "label": ", ".join(text for text, value in settings if value != "none") or "run",
+        "title": outline.title(notebook),
+        "finding": run["values"].get("finding"),
+        "figures": outline.captions(notebook, [path.stem for path in figures]),
         "parameters": run["parameters"],
         "seconds": run["seconds"],
-        "recorded": run["values"],
+        "recorded": {name: value for name, value in run["values"].items() if name != "finding"},
     }
-
-
-def _title(notebook: Path) -> str:
-    """The notebook's first heading, or else its name."""
-    cells = json.loads(notebook.read_text("utf-8"))["cells"] if notebook.exists() else []
-    prose = ("".join(cell["source"]) for cell in cells if cell["cell_type"] == "markdown")
-    lines = (line for text in prose for line in text.splitlines())
-    return next((line[2:] for line in lines if line.startswith("# ")), notebook.stem)
 
 
 def _readable(value: Any) -> str:
@@ -106,7 +125,7 @@ def _exporter() -> HTMLExporter:
 
 
 class _Renderer(IPythonRenderer):
-    """Equations as MathML, which browsers draw without MathJax; links between notebooks as text."""
+    """Equations as MathML, which browsers draw without MathJax; links that work among results."""
 
     def inline_math(self, body: str) -> str:
         return self._mathml(body, "inline")
@@ -118,8 +137,12 @@ class _Renderer(IPythonRenderer):
         return self._mathml(f"\\begin{{{name}}}{body}\\end{{{name}}}", "block")
 
     def link(self, text: str, url: str, title: str | None = None) -> str:
-        # A relative link points into the folder that the notebook came from.
-        return super().link(text, url, title) if ":" in url or url.startswith("#") else text
+        if ":" in url or url.startswith("#"):
+            return super().link(text, url, title)
+        name = unquote(url.partition("#")[0])
+        known = [*plan.catalogue().values(), *bundled.NOTEBOOKS.glob("*.md")]
+        # Any other relative link points into the folder that the notebook came from.
+        return links.to_page(name, text) if name in {path.name for path in known} else text
 
     def _mathml(self, latex: str, display: str) -> str:
         try:
