@@ -7,7 +7,7 @@ BIN = .venv/bin
 # constraints.txt holds the versions behind figures/, which were resolved for Python 3.11.
 PINS = $(shell $(BIN)/python -c 'import sys; print("-c constraints.txt" * (sys.version_info < (3, 12)))')
 
-.PHONY: all quick test lint lab bench refresh
+.PHONY: all quick test lint lab book bench refresh
 
 all: .venv/.run
 	$(BIN)/calver run $(ARGS)
@@ -26,6 +26,9 @@ lint: .venv/.test
 lab: .venv/.run
 	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/jupyter lab notebooks/00_start_here.ipynb $(ARGS)
 
+book: .venv/.book
+	$(BIN)/python book/build.py $(ARGS)
+
 bench: .venv/.test
 	$(BIN)/python benchmarks/run.py $(ARGS)
 
@@ -39,6 +42,10 @@ $(BIN)/python:
 	$(BIN)/python -m pip install --quiet $(PINS) --editable .
 	touch $@
 
+.venv/.book: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install --quiet $(PINS) --editable ".[book]"
+	touch $@ .venv/.run
+
 .venv/.test: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/python -m pip install --quiet $(PINS) --editable ".[test]"
-	touch $@ .venv/.run
+	touch $@ .venv/.run .venv/.book

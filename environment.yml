@@ -8,6 +8,7 @@ dependencies:
   - arviz>=0.23
   - charset-normalizer>=3.3
   - cloudpickle>=3
+  - dask-jobqueue
   - distributed>=2025.1
   - epiweeks>=2.3
   - hypothesis
@@ -20,6 +21,7 @@ dependencies:
   - loky>=3.4
   - matplotlib>=3.9
   - mypy
+  - myst-nb>=1.3
   - nbconvert>=7.16.6
   - nbformat>=5.10.3
   - nbval
@@ -41,10 +43,13 @@ dependencies:
   - scikit-learn>=1.5
   - scipy>=1.15
   - seaborn>=0.13
+  - sphinx>=8
+  - sphinx-book-theme>=1.1
   - threadpoolctl>=3.5
   - tqdm>=4.66
   - xlrd>=2.0.1
   - pip
   - pip:
+      - sphinx-mathjax-offline>=0.0.2
       - starsim>=3.7
       - --editable .

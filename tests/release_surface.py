@@ -33,7 +33,7 @@ IN_PROSE = [
 
 def named_paths():
     """Every dotted name that the notebooks and docs import or mention."""
-    texts = [path.read_text("utf-8") for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]]
+    texts = [path.read_text("utf-8") for path in [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]]
     for notebook in ROOT.glob("notebooks/*.ipynb"):
         texts += ["".join(c["source"]) for c in json.loads(notebook.read_text("utf-8"))["cells"]]
     paths = {f"calver.{name}" for name in calver.__all__}

@@ -15,7 +15,7 @@ import calver
 ROOT = Path(__file__).parents[1]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
 EXTRAS = [line for extra in PROJECT["optional-dependencies"].values() for line in extra]
-REQUIRED = {Requirement(line) for line in PROJECT["dependencies"] + EXTRAS}
+REQUIRED = {Requirement(line) for line in PROJECT["dependencies"] + EXTRAS if "calver" not in line}
 
 
 def test_the_conda_environment_lists_what_pyproject_does():

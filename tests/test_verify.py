@@ -211,7 +211,7 @@ def test_names_stay_text_in_the_page_and_its_figure(capsys, monkeypatch):
 
 @pytest.mark.skipif(not shutil.which("Rscript"), reason="R is not installed")
 def test_the_manuals_r_example_passes_unless_it_counts_the_data_twice(capsys):
-    (right,) = re.findall(r"```r\n(.*?)```", MANUAL.read_text("utf-8"), re.DOTALL)
+    _, right = re.findall(r"```r\n(.*?)```", MANUAL.read_text("utf-8"), re.DOTALL)
     wrong = right.replace("sum(y)", "2 * sum(y)").replace("+ 7", "+ 14")
 
     def status(script, seed):

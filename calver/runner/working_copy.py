@@ -10,8 +10,9 @@ from calver.runner.exercises.blank import without_answers
 def create(folder: Path, student: bool = False) -> tuple[list[Path], list[Path]]:
     """Copy what is missing into `folder`. Returns the files copied and the files left alone."""
     sources = [*bundled.NOTEBOOKS.glob("*.ipynb"), *bundled.NOTEBOOKS.glob("*.md")]
-    sources += [*bundled.DATA.glob("[!.]*.*"), *bundled.DOCS.glob("*.md")]
-    targets = {source: folder / source.parent.name / source.name for source in sorted(sources)}
+    sources += [*bundled.DATA.glob("[!.]*.*"), *bundled.DOCS.rglob("*.md")]
+    root = bundled.NOTEBOOKS.parent
+    targets = {source: folder / source.relative_to(root) for source in sorted(sources)}
     for place in {folder, *(target.parent for target in targets.values())}:
         if place.exists() and not place.is_dir():
             raise ValueError(f"{place} is a file; choose another folder for the copy")

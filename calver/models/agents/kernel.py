@@ -1,4 +1,4 @@
-"""The agent model's compiled loop. It has Algorithm 3's distribution; see docs/performance.md.
+"""The agent model's compiled loop. It has Algorithm 3's distribution; see docs/methods/speed.md.
 
 Agents move the same way whatever their health, so paths are drawn a block of steps at a time,
 16 agents to a vector, and searched for contacts afterwards. A block is no longer than the shortest

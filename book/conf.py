@@ -1,0 +1,33 @@
+"""Sphinx's settings. build.py gathers the pages."""
+
+from typing import Any
+
+import reference
+
+import calver
+
+project, release, author = "calver", calver.__version__, "the calver maintainers"
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.githubpages", "sphinx-mathjax-offline"]
+nb_execution_mode = "off"
+nb_merge_streams = True
+myst_enable_extensions = ["amsmath", "dollarmath"]
+myst_heading_anchors = 3
+default_role = "literal"
+add_module_names = False
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"
+autodoc_default_options = {"special-members": "__call__"}
+toc_object_entries = False
+
+html_title = "calver"
+html_theme = "sphinx_book_theme"
+html_static_path = ["static"]
+html_css_files = ["book.css"]
+html_copy_source = False  # a notebook's source would be its altered copy
+html_show_copyright = False
+html_context = {"default_mode": "light"}  # the figures are drawn for a white page
+html_theme_options = {"use_download_button": False, "article_header_end": []}
+
+
+def setup(app: Any) -> None:
+    app.connect("autodoc-process-docstring", reference.as_rst)
