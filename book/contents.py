@@ -13,7 +13,7 @@ def front_page(root: Path) -> str:
     parts = {"Start": ["notebooks/00_start_here", "notebooks/syllabus"]} | _lessons(root)
     parts[_PAPER] += ["case-one", "case-two"]
     table = readme.partition("## Manual")[2]
-    for part, folder in {"Manual": "", "How it works": "methods/", "Measured": "results/"}.items():
+    for part, folder in {"Manual": "", "How it works": "methods/", "Measured": "measured/"}.items():
         parts[part] = re.findall(rf"\((docs/{folder}[\w-]+)\.md\)", table)
     parts["Reference"] = ["reference", "notebooks/glossary", "notebooks/bibliography", "data/README"]
     return readme + "".join(

@@ -18,7 +18,7 @@ def page(root: Path, case: str) -> str:
         f"# All figures of case {case}",
         f"Case {case} has {_CASES[case]}. This page has what notebooks 01 to 07 find for it at "
         f"the paper's full size, as `calver run --case {case}` does. The notebooks explain each "
-        "figure, and [a table](docs/results/paper.md) sets the numbers beside the paper's.",
+        "figure, and [a table](docs/measured/paper.md) sets the numbers beside the paper's.",
     ]
     for number in plan.PAPER_NOTEBOOKS:
         (path,) = root.glob(f"notebooks/{number}_*.ipynb")
