@@ -81,7 +81,7 @@ def test_predictive_checks_pass_at_the_rate_that_theory_gives():
 def test_the_table_in_the_docs_is_the_one_in_results_json():
     root = Path(__file__).parent.parent
     results = json.loads((root / "figures" / "results.json").read_text("utf-8"))
-    page = (root / "docs" / "results" / "paper.md").read_text("utf-8")
+    page = (root / "docs" / "measured" / "paper.md").read_text("utf-8")
     assert results["paper"] == comparison(results["runs"])
     for row in results["paper"]:
         assert f"| {row['quantity']} | {row['paper']} | {row['ours']} | {row['figure']} |" in page
