@@ -23,7 +23,9 @@ def gather(source: Path) -> None:
         target = source / path.relative_to(ROOT)
         target.parent.mkdir(parents=True, exist_ok=True)
         shutil.copyfile(path, target)
-    pages = {f"notebooks/{path.name}": lessons.page(path) for path in ROOT.glob("notebooks/*.ipynb")}
+    pages = {
+        f"notebooks/{path.name}": lessons.page(path) for path in ROOT.glob("notebooks/*.ipynb")
+    }
     pages |= {f"case-{case}.md": paper_results.page(ROOT, case) for case in ("one", "two")}
     pages |= {"reference.rst": reference.page(), "index.md": contents.front_page(ROOT)}
     for name, text in pages.items():
@@ -42,7 +44,7 @@ def main() -> int:
     argparse.ArgumentParser(description=__doc__).parse_args()
     site = ROOT / "build" / "book"
     site.parent.mkdir(exist_ok=True)
-    print("Building the book. This takes about a minute.", flush=True)
+    print("Building the book. This takes under a minute.", flush=True)
     with tempfile.TemporaryDirectory(dir=site.parent) as scratch:
         source, new = Path(scratch, "source"), Path(scratch, "site")
         gather(source)

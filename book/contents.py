@@ -1,4 +1,4 @@
-"""The book's parts. Notebook 00 gives the order of the lessons, and the README that of the manual."""
+"""The book's parts. Notebook 00 orders the lessons, and the README orders the manual."""
 
 import re
 from pathlib import Path
@@ -15,7 +15,12 @@ def front_page(root: Path) -> str:
     table = readme.partition("## Manual")[2]
     for part, folder in {"Manual": "", "How it works": "methods/", "Measured": "measured/"}.items():
         parts[part] = re.findall(rf"\((docs/{folder}[\w-]+)\.md\)", table)
-    parts["Reference"] = ["reference", "notebooks/glossary", "notebooks/bibliography", "data/README"]
+    parts["Reference"] = [
+        "reference",
+        "notebooks/glossary",
+        "notebooks/bibliography",
+        "data/README",
+    ]
     return readme + "".join(
         "\n".join(["", "```{toctree}", ":hidden:", f":caption: {part}", *pages, "```", ""])
         for part, pages in parts.items()

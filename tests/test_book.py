@@ -22,7 +22,9 @@ def test_a_lesson_has_folded_answers_and_captions_and_a_broken_link_fails_the_bu
     source = tmp_path / "source"
     source.mkdir()
     page = lessons.page(ROOT / "notebooks" / "19_bayes_and_abc.ipynb")
-    (source / "lesson.ipynb").write_text(re.sub(r"\]\((?!http)[^)]*\)", "](index.md)", page), "utf-8")
+    (source / "lesson.ipynb").write_text(
+        re.sub(r"\]\((?!http)[^)]*\)", "](index.md)", page), "utf-8"
+    )
     links = "[a](lesson.ipynb#exercises) [b](nowhere.ipynb) [c](lesson.ipynb#no-such-heading)"
     (source / "index.md").write_text(f"# A book\n\n{links}\n\n```{{toctree}}\nlesson\n```\n")
     command = [sys.executable, "-c", RENDER, source, tmp_path / "site"]
@@ -42,5 +44,9 @@ def test_the_contents_hold_every_page_once():
     import contents
 
     listed = re.findall(r"(?m)^(?:docs|notebooks)/\S+$", contents.front_page(ROOT))
-    pages = [*ROOT.glob("docs/**/*.md"), *ROOT.glob("notebooks/*.md"), *ROOT.glob("notebooks/*.ipynb")]
+    pages = [
+        *ROOT.glob("docs/**/*.md"),
+        *ROOT.glob("notebooks/*.md"),
+        *ROOT.glob("notebooks/*.ipynb"),
+    ]
     assert sorted(listed) == sorted(p.relative_to(ROOT).with_suffix("").as_posix() for p in pages)

@@ -32,7 +32,9 @@ def pages_with(language, pages=PAGES):
 def in_a_copy(tmp_path, monkeypatch):
     assert main(["init", str(tmp_path)]) == 0
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("PATH", os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]]))
+    monkeypatch.setenv(
+        "PATH", os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])
+    )
     yield
     plt.close("all")
 
@@ -48,7 +50,8 @@ def test_every_example_is_of_a_kind_that_is_run():
     """The one JSON block shows a format. test_verify.py runs the longer R script."""
     for page in PAGES:
         assert set(re.findall(r"^```(\w*)", page.read_text("utf-8"), re.M)[::2]) <= (
-            {"python", "sh"} | {"commands": {"json"}, "outside-programs": {"r"}}.get(page.stem, set())
+            {"python", "sh"}
+            | {"commands": {"json"}, "outside-programs": {"r"}}.get(page.stem, set())
         )
 
 
@@ -91,5 +94,7 @@ def test_a_pages_commands_run(page):
     for example in examples(page, "sh"):
         script = re.sub("(?m)^make", 'make --dry-run -C "$CHECKOUT"', example)
         environment = os.environ | {"CHECKOUT": str(ROOT)}
-        done = subprocess.run(["sh", "-ec", script], env=environment, capture_output=True, text=True)
+        done = subprocess.run(
+            ["sh", "-ec", script], env=environment, capture_output=True, text=True
+        )
         assert done.returncode == 0, done.stderr
