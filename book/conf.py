@@ -16,7 +16,11 @@ default_role = "literal"
 add_module_names = False
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
-autodoc_default_options = {"special-members": "__call__"}
+autodoc_preserve_defaults = True
+autodoc_default_options = {
+    "special-members": "__call__",
+    "exclude-members": "integer_ranks, largest_total, oddities, solver",  # internal, or said twice
+}
 toc_object_entries = False
 
 html_title = "calver"
@@ -26,7 +30,11 @@ html_css_files = ["book.css"]
 html_copy_source = False  # a notebook's source would be its altered copy
 html_show_copyright = False
 html_context = {"default_mode": "light"}  # the figures are drawn for a white page
-html_theme_options = {"use_download_button": False, "article_header_end": []}
+html_theme_options = {
+    "use_download_button": False,
+    "article_header_end": [],
+    "navbar_persistent": [],  # a second search box, beside the sidebar's
+}
 
 
 def setup(app: Any) -> None:

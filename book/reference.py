@@ -36,6 +36,6 @@ def as_rst(app: Any, what: str, name: str, obj: Any, options: Any, lines: list[s
         if entry := _ENTRY.fullmatch(line):
             converted += ["", f"`{entry[1].replace('`', '')}`", f"   {entry[2]}"]
         else:
-            converted.append(("   " if listing and line.startswith(" ") else "") + line.strip())
+            converted.append(f"   {line.strip()}" if listing and line.startswith(" ") else line)
         listing = bool(entry) or (listing and line.startswith(" "))
     lines[:] = converted
