@@ -67,10 +67,12 @@ class Simulations:
         return f"Simulations({len(self):,} runs of {names}; each of shape {shape}{failed})"
 
     def save(self, path: storage.PathLike) -> None:
+        """Write an .npz file."""
         storage.write(path, "simulations", *self._stored())
 
     @classmethod
     def load(cls, path: storage.PathLike) -> Self:
+        """Read a file that `save` wrote, in this release or an earlier one."""
         return cls._restored(*storage.read(path, "simulations"))
 
     def _stored(self) -> tuple[dict[str, Any], storage.Arrays]:

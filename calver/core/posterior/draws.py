@@ -117,6 +117,7 @@ class Posterior:
         return Posterior(*arviz_bridge.from_variables(data, None if names is None else list(names)))
 
     def save(self, path: storage.PathLike) -> None:
+        """Write an .npz file."""
         info_arrays = {k: v for k, v in self.info.items() if isinstance(v, np.ndarray)}
         header = {
             "names": self.names,
@@ -128,6 +129,7 @@ class Posterior:
 
     @staticmethod
     def load(path: storage.PathLike) -> "Posterior":
+        """Read a file that `save` wrote, in this release or an earlier one."""
         header, arrays = storage.read(path, "posterior")
         info = header["info"] | {k[5:]: arrays.pop(k) for k in list(arrays) if k[:5] == "info."}
         kind = next((k for marker, k in _SAVED_KINDS.items() if marker in arrays), Posterior)

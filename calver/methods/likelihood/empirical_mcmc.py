@@ -128,6 +128,7 @@ class EmpiricalLikelihoodMCMC:
         return fit
 
     def __call__(self, data: Any, seed: Seed = None) -> Posterior:
+        """The posterior for one data set."""
         densities, x = self._observe(data)
         unit = self._unit_chain(densities, x, seed)[self.burn_in :]
         self._look_for_faults(densities, x, unit)

@@ -56,6 +56,7 @@ class BootstrapFit:
         self.start = None if start is None else self._inside(start)
 
     def __call__(self, data: Any, seed: Seed = None) -> Posterior:
+        """The refits to one series of daily counts, held in a Posterior."""
         counts, rng = daily_counts(data, self.model), generator(seed)
         solver = self.model.solver(len(counts))
         if self.start is None:

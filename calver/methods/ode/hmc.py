@@ -59,6 +59,7 @@ class HMCFit:
         self._table = tabulate(loosened(self.prior))
 
     def __call__(self, data: Any, seed: Seed = None) -> Posterior:
+        """The posterior for one series of daily counts."""
         counts, rng = daily_counts(data, self.model), generator(seed)
         if (fractional := counts % 1 > 0).any():
             day = np.argmax(fractional)

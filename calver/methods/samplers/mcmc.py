@@ -39,6 +39,7 @@ class MCMCABC(base.ABCSampler):
         count_chains(self.chains, self.budget, self.replicates * (1 + self.refresh))
 
     def __call__(self, data: ArrayLike, seed: Seed = None) -> Posterior:
+        """The posterior for one data set."""
         step_runs = self.replicates * (1 + self.refresh)
         chains = count_chains(self.chains, self.budget, step_runs)
         with self._running(data, seed) as runner:

@@ -47,6 +47,7 @@ class RejectionABC(base.ABCSampler):
             )
 
     def __call__(self, data: ArrayLike, seed: Seed = None) -> Posterior:
+        """The posterior for one data set."""
         with self._running(data, seed) as runner:
             if self._aimed() and not self.adjust:
                 runner.n_kept = 0  # there may be very many, and nothing reads them

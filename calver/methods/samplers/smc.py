@@ -38,7 +38,7 @@ class SMCABC(base.ABCSampler):
 
     `info` has the final `tolerance`, `stop_reason`, `failed_runs` and `adjusted`, and for each
     generation `history_tolerance`, `_acceptance`, `_ess`, `_runs`, `_theta`, `_weights` and
-    (for at most 512 outputs) `_outputs`. See docs/samplers.md for the other keywords.
+    (for at most 512 outputs) `_outputs`. The manual has the other keywords.
     """
 
     particles: int | None = None
@@ -80,6 +80,7 @@ class SMCABC(base.ABCSampler):
         self._space()  # checks the region against the prior
 
     def __call__(self, data: ArrayLike, seed: Seed = None) -> Posterior:
+        """The posterior for one data set."""
         with self._running(data, seed) as runner:
             history, info = self._evolve(runner, np.ones(1))
         info["history_theta"] = np.array([g.draws(runner) for g in history])

@@ -37,6 +37,7 @@ class SyntheticLikelihood(base.Sampler):
                 whole_number(name, value)
 
     def __call__(self, data: ArrayLike, seed: Seed = None) -> Posterior:
+        """The posterior for one data set."""
         with self._running(data, seed) as runner:
             (replicates, chains), space = self._sizes(runner), runner.spaces[0]
             history = pilot(runner, np.zeros(1), _PILOT_SHARE, FEWEST_STEPS * chains * replicates)

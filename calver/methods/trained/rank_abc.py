@@ -69,6 +69,7 @@ class RankABC(Trained):
         return self._usual.neighbours
 
     def __call__(self, data: Any, seed: Seed = None) -> Posterior:
+        """The posterior for one data set."""
         observed, (neighbours, weights, walls) = self._observe(data)
         rows, distances = neighbours.nearest(observed.ravel(), len(weights), generator(seed))
         theta = self.theta[rows]

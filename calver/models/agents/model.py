@@ -116,11 +116,13 @@ class AgentModel:
 
     @property
     def prior(self) -> Prior:
+        """Uniform over `mobility_range`, and over `jump_range` if there is somewhere to jump."""
         ranges = {"mobility": self.mobility_range, "jump": self.jump_range}
         kept = list(ranges.items())[: len(self.subpopulations)]
         return {name: stats.uniform(low, high - low) for name, (low, high) in kept}
 
     def __call__(self, theta: ArrayLike, rng: Seed = None) -> np.ndarray:
+        """One run at `theta`."""
         return self.batch(np.reshape(theta, (1, -1)), one_run(rng))[0]
 
     def batch(self, theta: np.ndarray, seeds: np.ndarray) -> np.ndarray:
