@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import nbformat
 import pytest
 
 ROOT = Path(__file__).parents[1]
@@ -38,6 +39,14 @@ def test_a_lesson_has_folded_answers_and_captions_and_a_broken_link_fails_the_bu
     assert len(answers) == 3 and "Her posterior lies" in answers[0] and "classrooms:" in answers[0]
     assert html.count('class="figure-caption"') == 3
     assert not re.search(r'<(script|link|img)[^>]*(src|href)="(https?:)?//', html)
+
+
+def test_a_displayed_formula_is_a_paragraph_of_its_own():
+    """Jupyter renders one inside a paragraph, but the book garbles it without a warning."""
+    for path in ROOT.glob("notebooks/*.ipynb"):
+        for cell in nbformat.read(path, 4).cells:
+            for paragraph in cell.source.split("\n\n"):
+                assert "$$" not in paragraph or paragraph[:2] == paragraph[-2:] == "$$", path.name
 
 
 def test_the_contents_hold_every_page_once():
