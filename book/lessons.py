@@ -30,8 +30,9 @@ def _fold(label: str) -> nbformat.NotebookNode:
 
 
 def _caption(cell: nbformat.NotebookNode) -> None:
-    """A cell's captions are in the order of its figures. The other case may have more figures."""
-    captions, outputs = list(cell.metadata.get("captions", {}).values()), []
+    """Figures come in the order in which the code names them. The other case may have more."""
+    by_name, outputs = cell.metadata.get("captions", {}), []
+    captions = [by_name[name] for name in sorted(by_name, key=cell.source.find)]
     if not captions:
         return
     for output in cell.outputs:
