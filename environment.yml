@@ -10,7 +10,6 @@ dependencies:
   - cloudpickle>=3
   - dask-jobqueue
   - distributed>=2025.1
-  - epiweeks>=2.3
   - hypothesis
   - ipython>=8.20
   - jinja2>=3.1
@@ -27,7 +26,6 @@ dependencies:
   - nbval
   - numba>=0.61
   - numpy>=2
-  - nutpie>=0.16
   - openpyxl>=3.1
   - optuna>=4.2
   - pandas>=2.2.2
@@ -50,6 +48,8 @@ dependencies:
   - xlrd>=2.0.1
   - pip
   - pip:
+      - epiweeks>=2.3
+      - nutpie>=0.16
       - sphinx-mathjax-offline>=0.0.2
       - starsim>=3.7
       - --editable .
