@@ -51,6 +51,17 @@ def test_density_and_gradient_match_scipy_and_finite_differences(size, slope):
     assert np.ptp(offsets) < 1e-3
 
 
+def test_the_density_follows_the_prior_of_a_dispersion_too_small_to_matter():
+    """Rounding errors there once made false peaks, in which chains stuck."""
+    density = Density(MODEL.solver(90, True), COUNTS.astype(float), tabulate(MODEL.prior), 6.0)
+    z = density.coordinates(1.8, 0.25)
+    level = density(np.append(z, -20))[0] + 20
+    for log_dispersion in np.arange(-100, -20, 2.5):
+        value, gradient = density(np.append(z, log_dispersion))
+        assert value - log_dispersion == pytest.approx(level, abs=1e-4)
+        assert gradient == pytest.approx([*density(z)[1], 1], abs=1e-3)
+
+
 def distance_from_grid(posterior, prior, counts):
     """The largest gap between the marginal CDFs of the draws and of a grid around them."""
     low, high = posterior.quantile([0, 1])

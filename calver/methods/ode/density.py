@@ -161,7 +161,7 @@ def _negative_binomial(
         if math.isnan(count):
             continue
         mean = curve[0, day] + _FLOOR
-        log_ratio, surprise = math.log(1 + mean / phi), (count - mean) / (mean + phi)
+        log_ratio, surprise = math.log1p(mean / phi), (count - mean) / (mean + phi)
         value -= (count + phi) * log_ratio
         if count:
             value += count * math.log(mean / phi)
@@ -169,21 +169,30 @@ def _negative_binomial(
         by_mean = surprise * phi / mean
         by_beta += by_mean * curve[1, day]
         by_gamma += by_mean * curve[2, day]
-    log_gamma, digamma = _log_gamma(phi)
     for k in range(tally.shape[1]):
-        shifted = _log_gamma(tally[0, k] + phi)
-        value += tally[1, k] * (shifted[0] - log_gamma)
-        by_phi += tally[1, k] * (shifted[1] - digamma)
+        rising, slope = _log_rising(phi, tally[0, k])
+        value += tally[1, k] * rising
+        by_phi += tally[1, k] * slope
     return value, by_beta, by_gamma, by_phi
 
 
 @compiled(error_model="numpy")
-def _log_gamma(x: float) -> tuple[float, float]:
-    """log Γ(x), less a constant, and its derivative, which numba lacks. By Stirling's series."""
-    product, reciprocals = 1.0, 0.0
+def _log_rising(x: float, n: float) -> tuple[float, float]:
+    """log Γ(x + n) - log Γ(x), and its derivative by x, from Stirling's series.
+
+    The large terms are cancelled by hand, since a huge x would leave only their rounding errors.
+    """
+    ratio, slope = 1.0, 0.0
     while x < 8:
-        product, reciprocals, x = product * x, reciprocals + 1 / x, x + 1
-    log, r = math.log(x), 1 / (x * x)
-    value = (x - 0.5) * log - x + (1 / 12 - r * (1 / 360 - r / 1260)) / x
-    slope = log - 0.5 / x - r * (1 / 12 - r * (1 / 120 - r / 252))
-    return value if product == 1 else value - math.log(product), slope - reciprocals
+        ratio, slope, x = ratio * x / (x + n), slope + 1 / x - 1 / (x + n), x + 1
+    step, low, high = math.log1p(n / x), _stirling_tail(x), _stirling_tail(x + n)
+    value = (x - 0.5) * step + n * (math.log(x + n) - 1) + (high[0] - low[0])
+    return value if ratio == 1 else value + math.log(ratio), slope + step + (high[1] - low[1])
+
+
+@compiled(error_model="numpy")
+def _stirling_tail(x: float) -> tuple[float, float]:
+    """The terms of log Γ(x), and of its derivative, that vanish as x grows."""
+    r = 1 / (x * x)
+    value = (1 / 12 - r * (1 / 360 - r / 1260)) / x
+    return value, -0.5 / x - r * (1 / 12 - r * (1 / 120 - r / 252))
