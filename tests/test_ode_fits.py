@@ -52,7 +52,7 @@ def test_density_and_gradient_match_scipy_and_finite_differences(size, slope):
 
 
 def test_the_density_follows_the_prior_of_a_dispersion_too_small_to_matter():
-    """Rounding errors there once made false peaks, in which chains stuck."""
+    """Rounding errors there would make false peaks, in which chains stick."""
     density = Density(MODEL.solver(90, True), COUNTS.astype(float), tabulate(MODEL.prior), 6.0)
     z = density.coordinates(1.8, 0.25)
     level = density(np.append(z, -20))[0] + 20
