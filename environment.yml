@@ -16,6 +16,7 @@ dependencies:
   - jupyter_client>=8.6
   - jupyterlab>=4
   - latex2mathml>=3.77
+  - lazy-loader>=0.4
   - llvmlite>=0.44
   - loky>=3.4
   - matplotlib>=3.9
@@ -26,6 +27,7 @@ dependencies:
   - nbval
   - numba>=0.61
   - numpy>=2
+  - numpydoc>=1.8
   - openpyxl>=3.1
   - optuna>=4.2
   - pandas>=2.2.2

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from calver import LearnedABC, Simulations, sbc, simulate
-from calver.methods.doubts import FarFromSimulations
+from calver.methods.diagnostics import FarFromSimulations
 from calver.models import growth
 
 

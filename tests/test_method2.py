@@ -8,7 +8,7 @@ from scipy import integrate, stats
 
 import calver
 from calver.core.posterior import SmoothPosterior
-from calver.methods.doubts import FarFromSimulations
+from calver.methods.diagnostics import FarFromSimulations
 from calver.methods.trained.base import View
 from calver.methods.trained.neighbours import Neighbours, ranking
 from calver.methods.trained.rank_abc import KERNELS, rank_weights

@@ -7,7 +7,7 @@ from scipy import stats
 from weekly import METHODS, WITH_FAILURES, heard, method, moments
 
 import calver
-from calver.methods import adjustment, doubts
+from calver.methods import adjustment, diagnostics
 
 # Gaps between CDFs. A posterior 0.64 sd off centre is at NEAR, and one 1.35 sd off at FAR.
 NEAR, FAR = 0.25, 0.5
@@ -36,7 +36,7 @@ def test_a_result_without_a_warning_is_near_the_exact_posterior(name):
 
 
 def test_that_fails_without_the_warnings(monkeypatch):
-    monkeypatch.setattr(doubts, "warn", lambda *_: None)
+    monkeypatch.setattr(diagnostics, "warn", lambda *_: None)
     hard = {"distraction": PROBLEMS["distraction"]}
     assert silent_gaps("RejectionABC", hard)["distraction"] > FAR
 
@@ -123,8 +123,8 @@ def test_chains_in_different_modes_bring_a_warning():
             share = np.mean(fit(np.full(20, 2.0), seed).draws > 0)
         assert said or abs(share - 0.5) < 0.15
     chains = np.random.default_rng(1).normal([[-1], [1], [1], [1]], 0.1, (4, 5000))
-    with pytest.warns(doubts.ConvergenceWarning, match="the chains disagree about a"):
-        doubts.warn_if_few(calver.Posterior(["a"], chains[..., None]))
+    with pytest.warns(diagnostics.ConvergenceWarning, match="the chains disagree about a"):
+        diagnostics.warn_if_few(calver.Posterior(["a"], chains[..., None]))
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from weekly import COUNTS, PRIOR, assert_near, exact, heard, week
 from calver import NeuralFit, Posterior, Simulations, sbc, simulate
 from calver.core.features import components
 from calver.core.features.outline import outline
-from calver.methods.doubts import FarFromSimulations, LooseMatchWarning
+from calver.methods.diagnostics import FarFromSimulations, LooseMatchWarning
 from calver.methods.trained.neural import mixture, network, training
 from calver.methods.trained.neural.targets import Targets
 from calver.models import growth

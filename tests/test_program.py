@@ -18,7 +18,7 @@ from weekly import PRIOR as WEEKLY_PRIOR
 
 import calver
 from calver import Program
-from calver.core.inputs.tally import FailedRun
+from calver.core.inputs.run_log import FailedRun
 from calver.core.programs import output
 
 PRIOR = {"rate": stats.gamma(2, scale=5), "days": 7}

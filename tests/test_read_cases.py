@@ -100,7 +100,7 @@ FORMS = {
     "serial dates": csv(range(45361, 45367)),
     "year, month and day": csv(DAYS.strftime("%Y,%m,%d"), header="year,month,day,cases"),
     "workbook": workbook(
-        Notes=[["Made on", datetime.date(2024, 4, 1)]], Data=[["Measles"], [], *ROWS]
+        ChunkLog=[["Made on", datetime.date(2024, 4, 1)]], Data=[["Measles"], [], *ROWS]
     ),
     "workbook of text": workbook(Data=[[None, *line.split(",")] for line in csv().split()]),
 }

@@ -105,7 +105,7 @@ def _check(
         )
     if posterior is None:
         raise ValueError("a fit gave no draws, or NaN or infinite ones; check the method")
-    runs = Runs(simulator, summary, list(prior), holes=observed.holes)
+    runs = Runs(simulator, summary, list(prior), missing=observed.missing)
     chunk = runs((posterior.sample(n, rng), run_seeds(as_integer(rng), n)))
     if len(shapes := chunk.get("shapes", ())) == 1:
         observed.require_shape(*shapes)

@@ -45,7 +45,7 @@ class Work:
         """What the results depend on, besides the task."""
         return self
 
-    def witness(self, task: Any, chunk: Arrays) -> tuple[Any, Arrays]:
+    def spot_check(self, task: Any, chunk: Arrays) -> tuple[Any, Arrays]:
         """A task, as small as may be, and the part of `chunk` that it must reproduce."""
         return task, chunk
 
@@ -237,7 +237,7 @@ class CachedPool(Pool):
         names = [name for name in tasks if replays and (folder / name).is_file()]
         spread = np.linspace(0, len(names) - 1, min(len(names), _CHUNKS_SEARCHED)).astype(int)
         chunks = ((tasks[names[i]], load(folder / names[i])) for i in spread)
-        witnesses = [self._work.witness(task, chunk) for task, chunk in chunks if chunk]
+        witnesses = [self._work.spot_check(task, chunk) for task, chunk in chunks if chunk]
         # A run in which nothing happened looks the same under most edits.
         witnesses.sort(key=lambda pair: -sum(map(variety, pair[1].values())))
         for task, expected in witnesses[:replays]:

@@ -35,6 +35,13 @@ def advance(bar: tqdm | None, steps: int, *, free: bool) -> None:
         bar.update(steps)
 
 
+class ExecutorLike(Protocol):
+    """A Dask client or a `concurrent.futures` executor."""
+
+    @property
+    def submit(self) -> Callable[..., Any]: ...
+
+
 class Backend(Protocol):
     """Where a pool's tasks run. It already holds the function."""
 

@@ -149,7 +149,7 @@ def _object_parts(value: Any) -> list[Any]:
     _, arguments, state, items, pairs = [*recipe, *[None] * 5][:5]
     if library_version(kind.__module__) in (None, "calver"):
         slots = object.__getstate__(value)
-        ignored = getattr(kind, "_outside_key", ())
+        ignored = getattr(kind, "__not_in_cache_key__", ())
         state = {
             name: item
             for name, item in (attributes | (slots[1] if type(slots) is tuple else {})).items()
@@ -157,8 +157,8 @@ def _object_parts(value: Any) -> list[Any]:
             if not isinstance(getattr(kind, name, None), functools.cached_property)
             and name not in ignored
         }
-        if hasattr(kind, "_in_key"):  # what the object depends on and does not hold
-            state["_in_key"] = value._in_key()
+        if hasattr(kind, "__cache_key__"):  # what the object depends on and does not hold
+            state["__cache_key__"] = value.__cache_key__()
     return [kind, list(arguments or ()), state, list(items or ()), list(pairs or ())]
 
 

@@ -20,8 +20,8 @@ from calver.core.inputs.data_sets import (
 )
 from calver.core.inputs.observed import Observation
 from calver.core.inputs.priors import check_prior
+from calver.core.inputs.run_log import RunLog
 from calver.core.inputs.simulators import Runs, Simulator, Task, own_names
-from calver.core.inputs.tally import Tally
 from calver.core.prior import Prior, draw
 from calver.core.seeds import Seed, as_integer, child, run_seeds
 from calver.core.simulations import Simulations
@@ -97,7 +97,7 @@ def run_at(
 ) -> tuple[np.ndarray, Labels | None]:
     """The runs' summaries, and the simulator's labels. Raw shapes are compared with `observed`."""
     n, seeds = len(theta), run_seeds(as_integer(seed), len(theta))
-    tally = Tally(runs, observed)
+    tally = RunLog(runs, observed)
 
     def task_of(rows: range) -> Task:
         return theta[rows.start : rows.stop], seeds[rows.start : rows.stop]
@@ -142,7 +142,7 @@ def run_at(
 
 def find_labels(runs: Runs, next_task: Callable[[], Any], tries: int) -> Labels | None:
     """The simulator's labels, from the first run that works."""
-    chunk, tally = Arrays(), Tally(runs)
+    chunk, tally = Arrays(), RunLog(runs)
     for _ in range(0 if runs.compiled else min(tries, _MOST_FIRST_RUNS)):
         if not failed_rows((chunk := runs(next_task()))["data"])[0]:
             break

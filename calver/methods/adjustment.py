@@ -5,7 +5,7 @@ from scipy.spatial import KDTree
 from scipy.special import digamma, expit, gammaln, logit
 
 from calver.core.prior import Prior, bounds, is_discrete
-from calver.methods.walls import Walls
+from calver.methods.failure_region import FailureRegion
 
 _DRAWS_PER_SLOPE = 10
 _MOST_FOR_ENTROPY = 2000
@@ -33,11 +33,11 @@ def adjust_where_it_helps(
     summaries: np.ndarray,
     observed: np.ndarray,
     weights: np.ndarray,
-    walls: Walls,
+    walls: FailureRegion,
 ) -> np.ndarray:
     """`regression_adjust`, but never through a wall, and only for parameters that it sharpens."""
     adjusted = _adjusted(prior, theta, summaries, observed, weights, careful=True)
-    return theta if walls.touch(theta, adjusted) else adjusted
+    return theta if walls.overlaps(theta, adjusted) else adjusted
 
 
 def _adjusted(

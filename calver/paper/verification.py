@@ -69,5 +69,5 @@ class _Measuring(Work):
     def key(self) -> Any:
         return [self, versions(self.fit)]
 
-    def witness(self, sets: list[tuple], chunk: Arrays) -> tuple[list[tuple], Arrays]:
+    def spot_check(self, sets: list[tuple], chunk: Arrays) -> tuple[list[tuple], Arrays]:
         return sets[:_SETS_REPLAYED], {key: x[:_SETS_REPLAYED] for key, x in chunk.items()}

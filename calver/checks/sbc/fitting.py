@@ -21,7 +21,7 @@ from calver.compute.notices import collected
 from calver.compute.storage import Arrays, PathLike
 from calver.core.inputs.data_sets import usable_sets
 from calver.core.inputs.draws import as_posterior
-from calver.core.inputs.simulators import liveliest
+from calver.core.inputs.simulators import most_varied_row
 from calver.core.posterior import Method
 from calver.core.prior import draw, fixed_values, is_discrete
 from calver.core.seeds import Seed, as_integer, child, run_seeds
@@ -175,8 +175,8 @@ class _Fits(Work):
         """Without calver's own code, so that an upgrade keeps a user's slow fits."""
         return ["sbc", _CHUNK_VERSION, versions(self.fit), *vars(self).values()]
 
-    def witness(self, task: _Chunk, chunk: Arrays) -> tuple[_Chunk, Arrays]:
-        row = liveliest(chunk["trace"])
+    def spot_check(self, task: _Chunk, chunk: Arrays) -> tuple[_Chunk, Arrays]:
+        row = most_varied_row(chunk["trace"])
         return task.part(row), {"trace": chunk["trace"][row]}
 
     def is_final(self, task: _Chunk, chunk: Arrays) -> bool:

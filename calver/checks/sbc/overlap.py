@@ -17,7 +17,7 @@ _RUNS_TO_TELL = 20  # discrete parameters agree by chance, but not so many in a 
 def require_unseen(fit: Any, test: Simulations) -> None:
     """An error for calver's own methods. Other code may hold the runs for another purpose."""
     for value, _ in islice(walk(fit), _MOST_VALUES_READ):
-        train = getattr(value, "__dict__", {}).get("_train")
+        train = getattr(value, "__dict__", {}).get("train")
         if isinstance(train, Simulations) and (count := _shared(train, test)):
             raise ValueError(_message(count, test))
         other = isinstance(value, Simulations) and not np.may_share_memory(value.theta, test.theta)

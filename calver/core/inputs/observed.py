@@ -27,7 +27,7 @@ from calver.core.summaries import Summary
 
 
 @dataclass
-class Holes:
+class MissingMask:
     """Where the data are missing. Data and runs alike get `fill` there, before any summary.
 
     A summary that is `aware` skips NaN itself. A run with holes of its own then stays as it is,
@@ -90,14 +90,16 @@ class Observation:
         if shape is not None:
             self.require_shape(shape_of(np.broadcast_to(0, shape)))
 
-        self._summary, self.holes = summary, None
+        self._summary, self.missing = summary, None
         if any(np.isnan(part).any() for part in parts.values()):
             whole = numbers_or_none(self.data)
             masks = {name: np.isnan(part) for name, part in parts.items()}
-            self.holes = self._best_filled(Holes(None if whole is None else np.isnan(whole), masks))
-        self.values = self._summarised(self.data, self.holes)
+            self.missing = self._best_filled(
+                MissingMask(None if whole is None else np.isnan(whole), masks)
+            )
+        self.values = self._summarised(self.data, self.missing)
         self.blank = ~np.isfinite(self.values)
-        if not self.values.size or (self.blank.all() if self.holes else self.blank.any()):
+        if not self.values.size or (self.blank.all() if self.missing else self.blank.any()):
             raise ValueError(
                 f"the data's summary is {self.values}, and must be finite numbers; "
                 "change the summary, so that it bears zeros and any missing entries"
@@ -134,18 +136,18 @@ class Observation:
     def untouched(self) -> np.ndarray:
         """Which entries of the summary owe nothing to what the holes would hold."""
         same = ~self.blank
-        for fill in (0, 1, 10**6) if self.holes else ():
-            other = self._summarised(self.data, self.holes and replace(self.holes, fill=fill))
+        for fill in (0, 1, 10**6) if self.missing else ():
+            other = self._summarised(self.data, self.missing and replace(self.missing, fill=fill))
             same = same & (other == self.values if other.shape == same.shape else False)
         return same
 
-    def _summarised(self, value: Any, holes: Holes | None) -> np.ndarray:
+    def _summarised(self, value: Any, holes: MissingMask | None) -> np.ndarray:
         value = holes.in_one(value) if holes else value
         with np.errstate(all="ignore" if holes else None):
             found = summarise_one(self._summary, value, self.labels) if self._summary else value
         return np.array(as_numbers(found, "data"), dtype=float)
 
-    def _best_filled(self, zeros: Holes) -> Holes:
+    def _best_filled(self, zeros: MissingMask) -> MissingMask:
         """Zeros suit sums, and NaN suits logarithms and `nanmean`.
 
         Either is right, since both sides get the same. The better leaves more entries of the

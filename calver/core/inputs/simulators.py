@@ -22,9 +22,9 @@ from calver.core.inputs.data_sets import (
     shape_of,
     stacked,
 )
-from calver.core.inputs.observed import Holes
+from calver.core.inputs.observed import MissingMask
+from calver.core.inputs.run_log import ChunkLog, FailedRun
 from calver.core.inputs.summarising import BUILT_IN, check_summary, summarise, summarise_one
-from calver.core.inputs.tally import FailedRun, Notes
 from calver.core.programs import Program
 from calver.core.seeds import generators
 from calver.core.summaries import Summary
@@ -39,7 +39,7 @@ _PLAIN = (int, float, list, tuple, np.generic, np.ndarray)
 
 @dataclass
 class Runs(Work):
-    """Makes the runs of a task, and returns their summaries as `data`, with notes for a `Tally`.
+    """Makes the runs of a task, and returns their summaries as `data`, with notes for a `RunLog`.
 
     `names` are those of theta's columns. `wide` is as in `summarise`.
     """
@@ -48,7 +48,7 @@ class Runs(Work):
     summary: Summary | None = None
     names: Sequence[str] | None = None
     on_error: str = "raise"
-    holes: Holes | None = None
+    missing: MissingMask | None = None
     wide: bool = True
 
     adopts = True
@@ -63,7 +63,7 @@ class Runs(Work):
         self.replays = 0 if versions(self.simulator) else 2
         self.compiled = hasattr(self.simulator, "batch")
         self.suits_threads = self.compiled or getattr(self.simulator, "releases_gil", False)
-        self.has_worked = False  # as far as a `Tally` has seen
+        self.has_worked = False  # as far as a `RunLog` has seen
         # A model that brings its own names reads theta in that order, whatever the user's is.
         own, names = own_names(self.simulator), list(self.names or ())
         same_names = own and set(own) == set(names)
@@ -80,10 +80,10 @@ class Runs(Work):
     def key(self) -> Any:
         simulator = [self.simulator, versions(self.simulator), self._order]
         wide = self.wide and self.summary not in (None, *BUILT_IN)
-        return ["runs", *simulator, self.summary, self.holes, wide]
+        return ["runs", *simulator, self.summary, self.missing, wide]
 
     def __call__(self, task: Task) -> Arrays:
-        notes = Notes()
+        notes = ChunkLog()
         runs = self._batch(*task) if self.compiled else None
         if runs is None:
             runs = self._each(*task, notes)
@@ -93,8 +93,8 @@ class Runs(Work):
             data = stacked(runs, "the summary" if self.summary else "the simulator")
         return notes.arrays() | {"data": data}
 
-    def witness(self, task: Task, chunk: Arrays) -> tuple[Task, Arrays]:
-        row = liveliest(chunk["data"])
+    def spot_check(self, task: Task, chunk: Arrays) -> tuple[Task, Arrays]:
+        row = most_varied_row(chunk["data"])
         return (task[0][row], task[1][row]), {"data": chunk["data"][row]}
 
     def is_final(self, task: Task, chunk: Arrays) -> bool:
@@ -129,7 +129,7 @@ class Runs(Work):
             raise ValueError(f"batch returned shape {data.shape} for {len(theta)} rows of theta")
         return data.copy()  # it may be a buffer that the next call overwrites
 
-    def _each(self, theta: np.ndarray, seeds: np.ndarray, notes: Notes) -> Any:
+    def _each(self, theta: np.ndarray, seeds: np.ndarray, notes: ChunkLog) -> Any:
         """The runs as one array, if they make one. Otherwise a list of their summaries."""
         watch, rows = self._watch, theta[:, self._order].copy()
         plain: dict[int, np.ndarray] = {}
@@ -160,7 +160,7 @@ class Runs(Work):
             done[i] = self._summarised_one(run, notes)
         return done
 
-    def _note_error(self, error: Exception, theta: np.ndarray, seed: Any, notes: Notes) -> None:
+    def _note_error(self, error: Exception, theta: np.ndarray, seed: Any, notes: ChunkLog) -> None:
         if isinstance(error, FailedRun):
             notes.errors.append(str(error))
             return
@@ -178,13 +178,13 @@ class Runs(Work):
             error.add_note(where)
         raise error
 
-    def _summarised(self, runs: np.ndarray, notes: Notes) -> np.ndarray:
+    def _summarised(self, runs: np.ndarray, notes: ChunkLog) -> np.ndarray:
         notes.shapes += [] if failed_rows(runs).all() else [shape_of(runs[0])]
-        runs = self.holes.in_stack(runs) if self.holes else runs
-        with np.errstate(all="ignore" if self.holes else None):
+        runs = self.missing.in_stack(runs) if self.missing else runs
+        with np.errstate(all="ignore" if self.missing else None):
             return summarise(self.summary, runs, self.labels({}), wide=self.wide)
 
-    def _summarised_one(self, run: Any, notes: Notes) -> np.ndarray | None:
+    def _summarised_one(self, run: Any, notes: ChunkLog) -> np.ndarray | None:
         if has_failed(run):
             return None
         if run is None or (self.summary is None and numbers_or_none(run) is None):
@@ -195,9 +195,9 @@ class Runs(Work):
         if labels := labels_of(run):
             notes.labels.append(json.dumps(labels, default=str))
         notes.shapes.append(shape_of(run))
-        run = self.holes.in_one(run) if self.holes else run
+        run = self.missing.in_one(run) if self.missing else run
         if self.summary:
-            with np.errstate(all="ignore" if self.holes else None):
+            with np.errstate(all="ignore" if self.missing else None):
                 result = summarise_one(self.summary, run, self.labels({}), wide=self.wide)
         else:
             result = as_numbers(run, "a run").copy()
@@ -212,7 +212,7 @@ def own_names(simulator: Any) -> list[str]:
     return list(own) if isinstance(own := getattr(simulator, "prior", None), Mapping) else []
 
 
-def liveliest(rows: np.ndarray) -> slice:
+def most_varied_row(rows: np.ndarray) -> slice:
     """The row, among the first few, that an edit to the simulator is likeliest to change."""
     row = int(np.argmax([variety(np.asarray(row)) for row in rows[:_ROWS_SEARCHED]]))
     return slice(row, row + 1)

@@ -12,7 +12,7 @@ import numpy as np
 from calver.compute.notices import warn
 from calver.core.inputs import tables
 from calver.core.inputs.data_sets import listed, parameter_values
-from calver.core.inputs.tally import FailedRun
+from calver.core.inputs.run_log import FailedRun
 from calver.core.programs import output, process
 from calver.core.programs.command import RESERVED, Command
 from calver.core.validate import positive
@@ -77,7 +77,7 @@ class Program:
         shown = self._command.filled({name: f"{{{name}}}" for name in self._command.places})
         return f"Program({shown})"
 
-    def _in_key(self) -> Any:
+    def __cache_key__(self) -> Any:
         return self._command.code_hashes()
 
     def _run(self, values: dict[str, Any], scratch: Path) -> Any:

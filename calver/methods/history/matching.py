@@ -113,7 +113,7 @@ def _observation(data: Any, runs: Runs, prior: Prior, rng: np.random.Generator) 
             f"observed has {observed.values.size:,} outputs, and each needs its own emulator; "
             f"pass a summary= that gives between 1 and {MAX_OUTPUTS}, such as calver.binned"
         )
-    runs.holes = observed.holes
+    runs.missing = observed.missing
     return observed
 
 

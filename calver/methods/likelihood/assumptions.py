@@ -5,7 +5,7 @@ from scipy.spatial import KDTree
 
 from calver.compute.notices import warn
 from calver.methods.adjustment import entropy
-from calver.methods.doubts import ConvergenceWarning
+from calver.methods.diagnostics import ConvergenceWarning
 
 _RUNS_FOR_CORRELATION = 500
 _VARIANCE_ALARM = 1.5

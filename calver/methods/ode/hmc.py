@@ -13,7 +13,7 @@ from calver.core.posterior import Posterior, arviz_bridge
 from calver.core.prior import Prior
 from calver.core.seeds import Seed, as_integer, generator
 from calver.core.validate import number, one_of, whole_number
-from calver.methods.doubts import ConvergenceWarning
+from calver.methods.diagnostics import ConvergenceWarning
 from calver.methods.ode.density import DISPERSION_RATE, Density, tabulate
 from calver.methods.ode.problem import (
     ODEModel,

@@ -19,7 +19,7 @@ from calver.core.prior import Prior
 from calver.core.seeds import Seed
 from calver.core.summaries import Summary
 from calver.core.validate import one_of, whole_number
-from calver.methods.doubts import warn_if_loose
+from calver.methods.diagnostics import warn_if_loose
 from calver.methods.samplers.engine import distances
 from calver.methods.samplers.engine.particles import Generation
 from calver.methods.samplers.engine.runner import MAX_KEPT_OUTPUTS, Runner
@@ -44,7 +44,7 @@ class Sampler:
     cache: PathLike | None = None
     on_error: str = "raise"
 
-    _outside_key = ("workers", "executor", "cache")  # they never change a result
+    __not_in_cache_key__ = ("workers", "executor", "cache")  # they never change a result
 
     def __post_init__(self) -> None:
         if not isinstance(self.cache, str | os.PathLike | None):

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from calver.core.posterior import Posterior
 from calver.core.seeds import Seed
 from calver.core.validate import number, whole_number
-from calver.methods.doubts import warn_if_few
+from calver.methods.diagnostics import warn_if_few
 from calver.methods.samplers import base
 from calver.methods.samplers.engine import reporting
 from calver.methods.samplers.engine.distances import matches

@@ -10,7 +10,7 @@ from calver.compute.memory import fits_in_memory
 from calver.core.posterior import Posterior
 from calver.core.seeds import Seed
 from calver.core.validate import number, one_of, whole_number
-from calver.methods.doubts import warn_if_few
+from calver.methods.diagnostics import warn_if_few
 from calver.methods.samplers import base
 from calver.methods.samplers.engine import reporting
 from calver.methods.samplers.engine.generations import KERNELS, REACHED, Plan

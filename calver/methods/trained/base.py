@@ -10,11 +10,11 @@ from calver.compute.fingerprint import fingerprint
 from calver.compute.memory import fits_in_memory
 from calver.compute.notices import warn
 from calver.core.inputs.data_sets import Labels, as_numbers, incomplete_rows, listed
-from calver.core.inputs.observed import Holes, Observation
+from calver.core.inputs.observed import MissingMask, Observation
 from calver.core.inputs.summarising import check_summary, summarise
 from calver.core.simulations import Simulations
 from calver.core.summaries import Summary
-from calver.methods.doubts import FarFromSimulations
+from calver.methods.diagnostics import FarFromSimulations
 
 _MOST_VALUES_SCANNED = 50_000_000
 _FEWEST_RUNS = 60
@@ -27,24 +27,24 @@ class View:
 
     summary: Summary | None
     labels: Labels | None = None
-    holes: Holes | None = None
+    missing: MissingMask | None = None
     blank: np.ndarray | None = None
 
     @property
     def key(self) -> str:
-        return fingerprint([self.holes, self.blank])
+        return fingerprint([self.missing, self.blank])
 
     def __call__(self, data: np.ndarray) -> np.ndarray:
-        if self.holes is None:
+        if self.missing is None:
             return summarise(self.summary, data, self.labels)
         with np.errstate(all="ignore"):
-            outputs = summarise(self.summary, self.holes.in_stack(data), self.labels)
+            outputs = summarise(self.summary, self.missing.in_stack(data), self.labels)
         return outputs if self.blank is None else np.where(self.blank, 0, outputs)
 
     def for_regression(self, data: np.ndarray) -> np.ndarray:
         """All runs at once, if there is room for them and for their features."""
         sample = self(data[:: len(data) // 256 + 1])
-        copied = self.summary is not None or self.holes is not None
+        copied = self.summary is not None or self.missing is not None
         each = 3 * copied * sample[0].nbytes + _BYTES_OF_FEATURES
         fits_in_memory("the regression", each * len(data), "use fewer runs, or a shorter summary=")
         return self(data)
@@ -56,7 +56,7 @@ class Trained:
     def __init__(self, train: Simulations, summary: Summary | None) -> None:
         if not isinstance(train, Simulations):
             raise TypeError(f"train must be Simulations, not {train!r:.80}; use calver.simulate")
-        self._train, self.prior, self.summary = train, train.prior, check_summary(summary)
+        self.train, self.prior, self.summary = train, train.prior, check_summary(summary)
 
     def _build(self, view: View) -> Any:
         raise NotImplementedError
@@ -68,7 +68,7 @@ class Trained:
 
     @cached_property
     def _usual_view(self) -> View:
-        whole = self._train.data[np.flatnonzero(~incomplete_rows(self._train.data))[:1]]
+        whole = self.train.data[np.flatnonzero(~incomplete_rows(self.train.data))[:1]]
         has_holes = len(whole) and np.isnan(whole).any()
         return self._view(self._read(whole[0]) if has_holes else None)
 
@@ -88,18 +88,20 @@ class Trained:
 
     def _numbers(self, data: Any) -> np.ndarray:
         numbers = as_numbers(self._read(data, summarised=False).data, "data")
-        return numbers.reshape(self._train.data.shape[1:])
+        return numbers.reshape(self.train.data.shape[1:])
 
     def _read(self, data: Any, summarised: bool = True) -> Observation:
         summary = self.summary if summarised else None
-        return Observation(data, summary, self._train._labels, self._train.data.shape[1:])
+        return Observation(data, summary, self.train._labels, self.train.data.shape[1:])
 
     def _view(self, observed: Observation | None) -> View:
-        if observed is None or observed.holes is None:
-            return View(self.summary, self._train._labels)
-        holes = Holes(observed.holes.whole, {}, observed.holes.fill, observed.holes.aware)
+        if observed is None or observed.missing is None:
+            return View(self.summary, self.train._labels)
+        holes = MissingMask(
+            observed.missing.whole, {}, observed.missing.fill, observed.missing.aware
+        )
         blank = observed.blank if observed.blank.any() else None
-        return View(self.summary, self._train._labels, holes, blank)
+        return View(self.summary, self.train._labels, holes, blank)
 
     def _without_surprises(self, numbers: np.ndarray) -> np.ndarray:
         """A method has not learnt what to make of a change in an output that never varied."""
@@ -120,7 +122,7 @@ class Trained:
 
         All are NaN if some output varies in a single run: a rare value is then no surprise.
         """
-        data, unknown = self._train.data, np.full(self._train.data.shape[1:], np.nan)
+        data, unknown = self.train.data, np.full(self.train.data.shape[1:], np.nan)
         if data.size > _MOST_VALUES_SCANNED or len(data := data[~incomplete_rows(data)]) < 20:
             return unknown
         differing = np.minimum((data != data[0]).sum(axis=0), (data != data[1]).sum(axis=0))

@@ -19,10 +19,10 @@ from calver.core.simulations import Simulations
 from calver.core.summaries import Summary
 from calver.core.validate import whole_number
 from calver.methods.adjustment import to_zero_offset, where_sharper
-from calver.methods.doubts import warn_if_few, warn_if_loose
+from calver.methods.diagnostics import warn_if_few, warn_if_loose
+from calver.methods.failure_region import FailureRegion
 from calver.methods.trained import summary_network
 from calver.methods.trained.base import Trained, View, require_enough, warn_of_extrapolation
-from calver.methods.walls import Walls
 
 _FOLDS = 3
 _DIRECTIONS = 10
@@ -40,7 +40,7 @@ class LearnedABC(Trained):
     `workers`, `executor` and `cache` apply to the training, and are as in `simulate_at`.
     """
 
-    _outside_key = ("_where",)
+    __not_in_cache_key__ = ("_where",)
 
     def __init__(
         self,
@@ -78,7 +78,9 @@ class LearnedABC(Trained):
             moved = to_zero_offset(normal, np.column_stack([apart, folds]), robust=False)
             moved = where_sharper(normal, moved)
             new = from_normal(self.prior, moved)
-            if adjusted := not (np.array_equal(moved, normal) or learned.walls.touch(theta, new)):
+            if adjusted := not (
+                np.array_equal(moved, normal) or learned.walls.overlaps(theta, new)
+            ):
                 theta = new
         if far := bool(np.abs(x).max() > learned.reach + 1):
             warn_of_extrapolation()
@@ -86,7 +88,7 @@ class LearnedABC(Trained):
             offsets = np.hstack([apart, learned.outline[kept] - x @ learned.directions])
             advice = "simulate more runs, or pass a summary= that holds what matters"
             warn_if_loose(theta, offsets, np.ones(len(theta)), advice)
-        runs = len(self._train)
+        runs = len(self.train)
         info = {"far_from_simulations": far, "runs_with_nan": runs - len(learned.normal)}
         posterior = Posterior(
             self.prior, theta, simulations_used=runs, info=info | {"adjusted": adjusted}
@@ -95,7 +97,7 @@ class LearnedABC(Trained):
         return posterior
 
     def _build(self, view: View) -> "_Learned":
-        return _Learned(self._train, view, self._seed, self._where)
+        return _Learned(self.train, view, self._seed, self._where)
 
     def _count(self, learned: "_Learned") -> int:
         n = len(learned.normal)
@@ -113,7 +115,7 @@ class _Learned:
         self._describe = _describer(outputs if worked.all() else outputs[worked], view)
         rng = generator(child(seed, "folds"))
         usable = rng.permutation(np.flatnonzero(worked))
-        self.walls = Walls(train.theta, ~worked)
+        self.walls = FailureRegion(train.theta, ~worked)
         self.normal = to_normal(train.prior, train.theta[usable], rng)
         x = self._describe(outputs)[usable]
         # A bounded parameter's normal score is mostly noise near its bounds, so learn a uniform.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from calver.methods.doubts import FarFromSimulations as FarFromSimulations  # a released path
+from calver.methods.diagnostics import FarFromSimulations as FarFromSimulations  # a released path
 from calver.methods.trained.base import View
 from calver.methods.trained.tables import tabulate
 

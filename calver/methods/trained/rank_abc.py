@@ -12,10 +12,15 @@ from calver.core.simulations import Simulations
 from calver.core.summaries import Summary
 from calver.core.validate import number, one_of, positive
 from calver.methods.adjustment import entropy
-from calver.methods.doubts import FarFromSimulations, LooseMatchWarning, warn_if_few, warn_if_loose
+from calver.methods.diagnostics import (
+    FarFromSimulations,
+    LooseMatchWarning,
+    warn_if_few,
+    warn_if_loose,
+)
+from calver.methods.failure_region import FailureRegion
 from calver.methods.trained.base import Trained, View
 from calver.methods.trained.neighbours import Neighbours
-from calver.methods.walls import Walls
 
 KERNELS = ("step", "linear", "exponential", "epanechnikov")
 
@@ -94,7 +99,7 @@ class RankABC(Trained):
             "simulations_used": len(self.theta),
             "info": info,
         }
-        if walls.touch(theta):  # a kernel would spill over it
+        if walls.overlaps(theta):  # a kernel would spill over it
             posterior = Posterior(self.prior, theta, **details)
         else:
             covariance = self._covariance(theta, weights)
@@ -105,10 +110,10 @@ class RankABC(Trained):
         return posterior
 
     def _build(self, view: View) -> "_Tables":
-        neighbours = Neighbours(self._train.data, view)
+        neighbours = Neighbours(self.train.data, view)
         weights = np.trim_zeros(rank_weights(self._kernel, self._centroid, len(neighbours)))
         failed = np.isin(np.arange(len(self.theta)), neighbours.rows, invert=True)
-        return _Tables(neighbours, weights, Walls(self.theta, failed))
+        return _Tables(neighbours, weights, FailureRegion(self.theta, failed))
 
     def _covariance(self, theta: np.ndarray, weights: np.ndarray) -> np.ndarray:
         spread = np.cov(theta.T, aweights=weights) if len(theta) > 1 else 0.0
@@ -130,4 +135,4 @@ class RankABC(Trained):
 class _Tables(NamedTuple):
     neighbours: Neighbours
     weights: np.ndarray
-    walls: Walls
+    walls: FailureRegion

@@ -63,7 +63,7 @@ class RunningTotals:
 
     @staticmethod
     def suit(data: np.ndarray, view: View) -> bool:
-        if not (view.summary is cumulative and view.holes is None and data.dtype.kind in "iu"):
+        if not (view.summary is cumulative and view.missing is None and data.dtype.kind in "iu"):
             return False
         sample = data[:: -(-len(data) // _SAMPLE)]
         return data.ndim > 1 and bool(np.mean(sample != 0) < _SPARSE_BELOW)

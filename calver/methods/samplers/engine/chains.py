@@ -8,7 +8,7 @@ import numpy as np
 
 from calver.compute.memory import fits_in_memory
 from calver.core.posterior import Posterior
-from calver.methods.doubts import warn_if_few
+from calver.methods.diagnostics import warn_if_few
 from calver.methods.samplers.engine import reporting
 from calver.methods.samplers.engine.generations import Plan
 from calver.methods.samplers.engine.kernels import covariance_factor

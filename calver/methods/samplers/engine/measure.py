@@ -8,7 +8,7 @@ import numpy as np
 from calver.compute.cache import Work
 from calver.compute.storage import Arrays
 from calver.core.inputs.observed import Observation
-from calver.core.inputs.simulators import Runs, liveliest
+from calver.core.inputs.simulators import Runs, most_varied_row
 from calver.methods.samplers.engine.distances import Distance, distances
 
 _LARGEST_OUTPUT = 1e150  # beyond it squares overflow, so the run counts as failed
@@ -48,9 +48,9 @@ class Measure(Work):
             found[~np.isfinite(found).all(axis=1)] = np.nan
         return chunk | {"distances": found, "outputs": shortened(outputs, kept)}
 
-    def witness(self, task: Task, chunk: Arrays) -> tuple[Task, Arrays]:
+    def spot_check(self, task: Task, chunk: Arrays) -> tuple[Task, Arrays]:
         model, theta, seeds, scale, kept = task
-        row = liveliest(np.hstack([chunk["outputs"], chunk["distances"]]))
+        row = most_varied_row(np.hstack([chunk["outputs"], chunk["distances"]]))
         expected = {name: chunk[name][row] for name in ("distances", "outputs")}
         return (model, theta[row], seeds[row], scale, kept), expected
 

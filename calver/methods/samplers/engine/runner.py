@@ -14,10 +14,11 @@ from calver.compute.parallel import progress
 from calver.compute.storage import PathLike
 from calver.core.inputs.data_sets import Labels, listed, parts_of
 from calver.core.inputs.observed import Observation
+from calver.core.inputs.run_log import RunLog
 from calver.core.inputs.simulators import Runs
-from calver.core.inputs.tally import Tally
 from calver.core.seeds import Seed, as_integer, child
 from calver.core.simulating import find_labels
+from calver.methods.failure_region import FailureRegion
 from calver.methods.samplers.engine.distances import (
     Distance,
     adapted_scale,
@@ -28,7 +29,6 @@ from calver.methods.samplers.engine.distances import (
 )
 from calver.methods.samplers.engine.measure import Measure, Task, shortened
 from calver.methods.samplers.engine.space import Space
-from calver.methods.walls import Walls
 
 MAX_KEPT_OUTPUTS = 512
 _SHORTENED_TO = 32  # what is kept of more outputs than that
@@ -76,8 +76,8 @@ class Runner:
                 "wMAPE divides by the data's total, which is 0; use distance='euclidean'"
             )
         for runs in models:
-            runs.holes = observation.holes
-        self._tallies = [Tally(runs, observation) for runs in models]
+            runs.missing = observation.missing
+        self._tallies = [RunLog(runs, observation) for runs in models]
         self.n_tolerances = distances(distance, self.observed.reshape(1, -1), self.observed).size
         self.has_few_outputs = self.observed.size <= MAX_KEPT_OUTPUTS
         self.n_kept = self.observed.size if self.has_few_outputs or adapts else _SHORTENED_TO
@@ -130,8 +130,8 @@ class Runner:
         """Rows of kept outputs, less the data's."""
         return outputs - shortened(self.observed.reshape(1, -1), self.n_kept)
 
-    def walls(self, model: int = 0) -> Walls:
-        return Walls(*map(np.concatenate, zip(*self._tried[model], strict=True)))
+    def walls(self, model: int = 0) -> FailureRegion:
+        return FailureRegion(*map(np.concatenate, zip(*self._tried[model], strict=True)))
 
     def find_scale(self) -> None:
         """For the union metric, measure each output's spread under the prior."""

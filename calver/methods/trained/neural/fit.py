@@ -10,14 +10,14 @@ from calver.compute import storage
 from calver.compute.memory import fits_in_memory
 from calver.compute.notices import warn
 from calver.core.inputs.data_sets import as_numbers, incomplete_rows, usable_sets
-from calver.core.inputs.observed import Holes, Observation
+from calver.core.inputs.observed import MissingMask, Observation
 from calver.core.posterior import Posterior
 from calver.core.prior import fixed_values
 from calver.core.seeds import Seed, as_integer, generator
 from calver.core.simulations import Simulations
 from calver.core.summaries import Summary
 from calver.core.validate import whole_number
-from calver.methods.doubts import LooseMatchWarning
+from calver.methods.diagnostics import LooseMatchWarning
 from calver.methods.trained.base import Trained, View, require_enough, warn_of_extrapolation
 from calver.methods.trained.neural.density import Mixture
 from calver.methods.trained.neural.learned import Learned, part, within
@@ -36,7 +36,7 @@ class NeuralFit(Trained):
     without those, once for each pattern. `cache` is a folder that keeps trained networks.
     """
 
-    _outside_key = ("_cache",)
+    __not_in_cache_key__ = ("_cache",)
 
     def __init__(
         self,
@@ -60,7 +60,7 @@ class NeuralFit(Trained):
         whole_number("draws", draws)
         observed, learned = self._observe(data)
         if self._gaps is not None:
-            observed = View(self.summary, self._train._labels)(self._numbers(data)[None])[0]
+            observed = View(self.summary, self.train._labels)(self._numbers(data)[None])[0]
         mixture, far = learned.given(observed)
         source = partial(_draw, learned, mixture)
         theta, inside = source(draws, seed)
@@ -76,15 +76,15 @@ class NeuralFit(Trained):
         info = {
             "far_from_simulations": far,
             "disagreement": disagreement,
-            "runs_with_nan": len(self._train) - int(learned.arrays["usable"]),
+            "runs_with_nan": len(self.train) - int(learned.arrays["usable"]),
         }
-        posterior = _Unlimited(self.prior, theta, simulations_used=len(self._train), info=info)
+        posterior = _Unlimited(self.prior, theta, simulations_used=len(self.train), info=info)
         posterior.source = source
         return posterior
 
     def save(self, path: storage.PathLike) -> None:
         """The training runs are saved too, since data with missing entries need them."""
-        header, runs = self._train._stored()
+        header, runs = self.train._stored()
         arrays = runs | within("learned", self._usual.arrays) | {"probe": self._probe()}
         header |= {"seed": self._seed, "summary": self.summary is not None}
         storage.write(path, "neural fit", header, arrays)
@@ -103,13 +103,13 @@ class NeuralFit(Trained):
         return fit
 
     def _build(self, view: View) -> Learned:
-        outputs = view.for_regression(self._train.data)
-        return Learned.of(self._train, outputs, self._seed, self._cache)
+        outputs = view.for_regression(self.train.data)
+        return Learned.of(self.train, outputs, self._seed, self._cache)
 
     @cached_property
     def _gaps(self) -> tuple[np.ndarray, int] | None:
         """If the simulator leaves gaps of its own: where they occur, and the most in a run."""
-        data = self._train.data
+        data = self.train.data
         if not incomplete_rows(data)[usable := usable_sets(data)].any():
             return None
         gaps = ~np.isfinite(data[usable])
@@ -123,11 +123,11 @@ class NeuralFit(Trained):
         places, most = self._gaps
         if holes is None or (holes.sum() <= most and not np.any(holes & ~places)):
             return super()._view(None)
-        return View(self.summary, self._train._labels, Holes(holes, {}, np.nan))
+        return View(self.summary, self.train._labels, MissingMask(holes, {}, np.nan))
 
     def _probe(self) -> np.ndarray:
-        rows = usable_sets(self._train.data)[:_PROBES]
-        return self._usual_view(self._train.data[rows]).astype(float)
+        rows = usable_sets(self.train.data)[:_PROBES]
+        return self._usual_view(self.train.data[rows]).astype(float)
 
 
 class _Unlimited(Posterior):

@@ -14,10 +14,10 @@ from calver.core.inputs.data_sets import usable_sets
 from calver.core.prior import Prior, is_discrete, to_normal
 from calver.core.seeds import child, generator
 from calver.core.simulations import Simulations
+from calver.methods.failure_region import FailureRegion
 from calver.methods.trained.base import require_enough
 from calver.methods.trained.neural import density
 from calver.methods.trained.neural.density import Density, Mixture
-from calver.methods.walls import Walls
 
 _SUCCESS = {"success": stats.bernoulli(0.5)}
 _SUCCESSES_GIVEN_UP = 0.001
@@ -44,7 +44,7 @@ class Learned:
         arrays |= within("features", features.arrays)
         arrays |= within("density", _trained(x, train.prior, train.theta[usable], seed, cache))
         worked = np.isin(np.arange(len(train)), usable)
-        if not Walls(train.theta, ~worked).exist:
+        if not FailureRegion(train.theta, ~worked).exists:
             return cls(arrays, train.prior)
 
         # A mixture spills over a wall, so a second network learns where runs succeed.

@@ -19,7 +19,7 @@ _NODES = np.linspace(-5, 5, 20_001)
 class Targets:
     """Fixed parameters are left out. `kinds` are the others', in the order they are learned."""
 
-    _outside_key = ("_tables",)
+    __not_in_cache_key__ = ("_tables",)
 
     def __init__(self, prior: Prior) -> None:
         self.prior, self._fixed = prior, fixed_values(prior)

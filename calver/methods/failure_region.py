@@ -9,19 +9,19 @@ _MOST_RUNS = 50_000
 _MOST_PROBES = 500
 
 
-class Walls:
+class FailureRegion:
     """The parameters of failed runs, if they lie together. Failures by pure chance are no wall."""
 
     def __init__(self, theta: np.ndarray, failed: np.ndarray) -> None:
         self._points = theta[failed & _lie_together(theta[-_MOST_RUNS:], failed[-_MOST_RUNS:])]
 
     @property
-    def exist(self) -> bool:
+    def exists(self) -> bool:
         return len(self._points) > 0
 
-    def touch(self, *clouds: np.ndarray) -> bool:
+    def overlaps(self, *clouds: np.ndarray) -> bool:
         """Whether a wall enters the ellipsoid around any of these sets of draws."""
-        for cloud in clouds if self.exist else ():
+        for cloud in clouds if self.exists else ():
             sd = cloud.std(axis=0)
             z, walls = (
                 (x - cloud.mean(axis=0)) / np.where(sd > 0, sd, np.inf)

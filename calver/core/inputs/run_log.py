@@ -28,7 +28,7 @@ class Source(Protocol):
     has_worked: bool
 
 
-class Notes:
+class ChunkLog:
     """Those of one chunk. They travel, and are cached, with its runs."""
 
     TEXTS = ("errors", "labels", "shapes", "doubts")
@@ -52,14 +52,14 @@ class Notes:
         }
 
 
-class Tally:
+class RunLog:
     """Adds up the notes of every chunk."""
 
     def __init__(self, runs: Source, observed: Observation | None = None) -> None:
         self._runs, self._summarised, self._observed = runs, runs.summary is not None, observed
         self.made = self.failed = self.raised = 0
         self._always_ignored_rng = True
-        self._seen: dict[str, dict[str, None]] = {name: {} for name in Notes.TEXTS}
+        self._seen: dict[str, dict[str, None]] = {name: {} for name in ChunkLog.TEXTS}
 
     def add(self, chunk: Arrays, made: int, failed: int) -> None:
         raised = chunk.get("raised", np.empty(0))
