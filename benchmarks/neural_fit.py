@@ -19,7 +19,6 @@ from threadpoolctl import threadpool_limits
 
 import calver
 from calver.compute.cache import default_folder
-from calver.core.prior import from_normal, to_normal
 from calver.core.seeds import child, generator
 from calver.models.renewal import Renewal
 
@@ -37,7 +36,7 @@ def own(method, train, seed, **settings):
 
 
 def npe(python, train, test, seed):
-    normal = to_normal(train.prior, train.theta, generator(seed))
+    normal = train.prior.to_normal(train.theta, generator(seed))
     with tempfile.TemporaryDirectory() as folder:
         given, found = Path(folder, "in.npz"), Path(folder, "out.npz")
         np.savez(given, normal=normal, train=train.data, test=test.data)
@@ -46,7 +45,7 @@ def npe(python, train, test, seed):
             [python, script, given, found, str(seed)], check=True, stdout=subprocess.PIPE
         )
         with np.load(found) as result:
-            draws = [from_normal(train.prior, one.astype(float)) for one in result["normal"]]
+            draws = [train.prior.from_normal(one.astype(float)) for one in result["normal"]]
             return draws, float(result["seconds"])
 
 

@@ -14,6 +14,7 @@ from calver.checks.sbc.residuals import guess_sides
 from calver.checks.scores import crps
 from calver.core.features import Features
 from calver.core.features.outline import count_levels, outline
+from calver.core.layout import completed
 
 
 def test_p_values_match_a_count_over_every_possible_outcome():
@@ -99,13 +100,13 @@ def test_a_run_that_explodes_leaves_the_features_finite():
     data = np.random.default_rng(1).lognormal(size=(200, 10))
     data[7] *= 1e250
     with np.errstate(over="raise", invalid="raise"):
-        assert np.isfinite(Features.learn(data)(data).standardised).all()
+        assert np.isfinite(Features.learn(data, completed(None, data))(data).standardised).all()
 
 
 def test_long_counts_are_described_by_totals_and_passage_times():
     data = np.zeros((2, 100), np.int8)
     data[0, [9, 49]] = 100
-    assert np.isfinite(Features.learn(data)(data).standardised).all()
+    assert np.isfinite(Features.learn(data, completed(None, data))(data).standardised).all()
     data = data[:, None].astype(float)
     found = outline(data, 4, np.array([1, 150]))
     assert found[0, 5:9].tolist() == [100, 200, 200, 200]

@@ -9,12 +9,18 @@ from numpy.typing import ArrayLike
 from calver.compute.cache import map_chunks
 from calver.compute.notices import collected, warn
 from calver.compute.storage import Arrays
-from calver.core.inputs.data_sets import Labels, as_numbers, incomplete_rows, usable_sets
+from calver.core.inputs.data_sets import (
+    Labels,
+    as_numbers,
+    incomplete_rows,
+    require_same_shape,
+    usable_sets,
+)
 from calver.core.inputs.draws import as_posterior
-from calver.core.inputs.observed import Observation
+from calver.core.inputs.observation import Observation
 from calver.core.inputs.simulators import Runs, Simulator
 from calver.core.posterior import Method
-from calver.core.prior import Prior, fixed_values
+from calver.core.prior import Prior
 from calver.core.seeds import Seed, as_integer, generator, run_seeds
 from calver.core.simulations import Simulations
 from calver.core.summaries import Summary
@@ -71,7 +77,7 @@ def predictive_checks(
     kept, seeds = usable_sets(test.data), run_seeds(as_integer(seed), len(test)).tolist()
     if len(kept) < len(test):
         warn(f"{len(test) - len(kept):,} of {len(test):,} test sets failed, and are left out")
-    settings = test.prior, test._labels, whole_number("runs", runs), level, summary
+    settings = test.prior, test.layout.labels, whole_number("runs", runs), level, summary
     threads = Runs(simulator).suits_threads and getattr(fit, "releases_gil", False)
     results = map_chunks(
         partial(_check, fit, simulator, *settings),
@@ -100,15 +106,13 @@ def _check(
 ) -> Arrays:
     observed, rng = Observation(task[0], summary, labels), generator(task[1])
     with collected():  # the check itself says how good the fits are
-        posterior = as_posterior(
-            fit(task[0].copy(), as_integer(rng)), list(prior), fixed_values(prior)
-        )
+        posterior = as_posterior(fit(task[0].copy(), as_integer(rng)), list(prior), prior.fixed)
     if posterior is None:
         raise ValueError("a fit gave no draws, or NaN or infinite ones; check the method")
     runs = Runs(simulator, summary, list(prior), missing=observed.missing)
     chunk = runs((posterior.sample(n, rng), run_seeds(as_integer(rng), n)))
     if len(shapes := chunk.get("shapes", ())) == 1:
-        observed.require_shape(*shapes)
+        require_same_shape(observed.shape, *shapes)
     errors = {"errors": chunk["errors"]} if "errors" in chunk else {}
     if len(chunk.get("raised", ())) == n:
         raise ValueError(f"all {n:,} runs of a check failed. The first: {chunk['errors'][0]}")

@@ -12,7 +12,7 @@ from contextlib import suppress
 from functools import partial
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 import platformdirs
@@ -22,7 +22,7 @@ from calver.compute import storage
 from calver.compute.fingerprint import fingerprint
 from calver.compute.notices import collected, warn
 from calver.compute.pacing import Pace, timed
-from calver.compute.parallel import Pool, advance, progress
+from calver.compute.parallel import ExecutorLike, Pool, advance, progress
 from calver.compute.storage import Arrays, PathLike
 
 _DAY = 86_400
@@ -30,6 +30,14 @@ _CHUNKS_SEARCHED = 16  # for the stored results that are most worth replaying
 _ROWS_NAME = re.compile(r"(\d+)-(\d+)-\w+\.npz")
 
 Named = dict[str, Any]  # tasks, by the names of their files
+
+
+class Resources(TypedDict, total=False):
+    """Where long work runs and is stored, as in `simulate_at`."""
+
+    workers: int | None
+    executor: ExecutorLike | None
+    cache: PathLike | None
 
 
 class Work:

@@ -16,7 +16,7 @@ from numpy.lib import format as npy
 
 from calver.compute.memory import fits_in_memory
 
-FORMAT_VERSION = 1
+FORMAT_VERSIONS = {"chunk": 1, "posterior": 1, "simulations": 2, "neural fit": 2}
 MAX_HEADER_BYTES = 50_000_000
 PathLike = str | os.PathLike[str]
 Arrays = dict[str, np.ndarray]
@@ -54,7 +54,8 @@ def atomic_write(path: PathLike, durable: bool = True) -> Iterator[IO[bytes]]:
 
 
 def write(path: PathLike, kind: str, header: Mapping[str, Any], arrays: Arrays) -> None:
-    about = {"format": "calver", "version": FORMAT_VERSION, "kind": kind, "arrays": list(arrays)}
+    version = FORMAT_VERSIONS[kind]
+    about = {"format": "calver", "version": version, "kind": kind, "arrays": list(arrays)}
     text = json.dumps({**about, **header})
     with (
         atomic_write(path, durable=kind != "chunk") as file,  # a damaged chunk is made again
@@ -75,10 +76,10 @@ def read(path: PathLike, kind: str) -> tuple[dict[str, Any], Arrays]:
             version, found = int(header["version"]), header["kind"]
             names = [f"{name}.npy" for name in header["arrays"]]
             n_bytes = sum(_declared_bytes(archive, name) for name in names)
-        if version > FORMAT_VERSION:
-            raise ValueError(f"{path} has format version {version}; upgrade calver to open it")
         if found != kind:
             raise ValueError(f"{path} holds a {found} file, not a {kind} file")
+        if version > FORMAT_VERSIONS[kind]:
+            raise ValueError(f"{path} has format version {version}; upgrade calver to open it")
         fits_in_memory(f"loading {path}", n_bytes, "load it on a larger machine")
         with _reported_as_damage(path):
             return header, {name[:-4]: _read_array(archive, name) for name in names}

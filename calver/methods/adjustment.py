@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import digamma, expit, gammaln, logit
 
-from calver.core.prior import Prior, bounds, is_discrete
+from calver.core.prior import Prior
 from calver.methods.failure_region import FailureRegion
 
 _DRAWS_PER_SLOPE = 10
@@ -48,8 +48,8 @@ def _adjusted(
     weights: np.ndarray | None,
     careful: bool,
 ) -> np.ndarray:
-    adjusted, (low, high) = theta.astype(float), bounds(prior)
-    if not len(free := np.flatnonzero(~is_discrete(prior))):
+    adjusted, (low, high) = theta.astype(float), prior.bounds
+    if not len(free := np.flatnonzero(~prior.discrete)):
         return adjusted
     offsets = summaries.reshape(len(theta), -1).astype(float) - np.ravel(observed)
     values = np.array([_unbounded(theta[:, j], low[j], high[j]) for j in free]).T

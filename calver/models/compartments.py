@@ -9,7 +9,7 @@ from scipy import stats
 
 from calver.compute.compiling import compiled
 from calver.compute.memory import fits_in_memory
-from calver.core.prior import Prior
+from calver.core.prior import Marginal
 from calver.core.seeds import Seed, one_run
 from calver.core.validate import number, whole_number
 from calver.models.seeding import seed_this_thread
@@ -39,7 +39,7 @@ class SIR:
         whole_number("days", self.days)
 
     @property
-    def prior(self) -> Prior:
+    def prior(self) -> dict[str, Marginal]:
         return {name: stats.uniform(low, high - low) for name, (low, high) in self._ranges.items()}
 
     def __call__(self, theta: ArrayLike, rng: Seed = None) -> np.ndarray:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from scipy import stats
 
 from calver.compute.compiling import compiled
-from calver.core.prior import Prior
+from calver.core.prior import Marginal
 from calver.core.seeds import Seed, one_run
 from calver.models.seeding import seed_this_thread
 
@@ -62,7 +62,7 @@ class HIVStandIn:
     )
 
     @property
-    def prior(self) -> Prior:
+    def prior(self) -> dict[str, Marginal]:
         return {name: stats.loguniform(low, high) for name, (low, _, high) in _INPUTS.items()}
 
     @property

@@ -10,10 +10,10 @@ from scipy import stats
 from calver.compute.compiling import compiled
 from calver.compute.memory import fits_in_memory
 from calver.core.inputs.data_sets import parameter_values
-from calver.core.inputs.observed import Observation
+from calver.core.inputs.observed import read_array
 from calver.core.posterior import Posterior
 from calver.core.posterior.tempering import from_likelihood
-from calver.core.prior import Prior
+from calver.core.prior import Marginal
 from calver.core.seeds import Seed, one_run
 from calver.core.validate import number, whole_number
 from calver.models.seeding import seed_this_thread
@@ -46,7 +46,7 @@ class Renewal:
         return [*(f"r{k}" for k in fortnights), "start", "weekend", "noise"]
 
     @property
-    def prior(self) -> Prior:
+    def prior(self) -> dict[str, Marginal]:
         return dict.fromkeys(self.names[:-3], stats.lognorm(0.25, scale=1.1)) | {
             "start": stats.lognorm(0.7, scale=40),
             "weekend": stats.uniform(0.4, 0.6),
@@ -79,7 +79,7 @@ class Renewal:
         return _negative_binomial(counts, self.expected(theta), theta[:, -1].copy())
 
     def _read(self, data: ArrayLike) -> np.ndarray:
-        counts = np.array(Observation(data, None, None, (self.days,)).data, dtype=float).ravel()
+        counts = read_array(data, (self.days,)).astype(float)
         if (odd := (counts < 0) | (counts % 1 > 0)).any():
             raise ValueError(f"the data hold {counts[odd][0]:g}; give whole counts, 0 or more")
         return counts

@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 from scipy import stats
 
 from calver.core.inputs.data_sets import as_numbers, parameter_values
-from calver.core.prior import Prior
+from calver.core.prior import Marginal
 from calver.core.seeds import Seed, generator
 from calver.core.validate import positive, whole_number
 
@@ -44,7 +44,7 @@ class Surveillance:
         weekly = np.median(after - first) == 1 and self.days >= 21
         # Between two knots cases seldom change twentyfold, except as reporting begins.
         sds = np.where(self.knots > 0, 1.5, 3) / self.knots[1]
-        self.prior: Prior = {
+        self.prior: dict[str, Marginal] = {
             **{f"growth_{k}": stats.norm(0, sd) for k, sd in enumerate(sds)},
             "level": stats.lognorm(1, scale=positive("typical", typical)),
             "noise": stats.lognorm(0.8, scale=0.2),

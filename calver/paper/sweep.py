@@ -15,7 +15,6 @@ from scipy.special import ndtr
 
 from calver.compute.cache import map_chunks
 from calver.compute.storage import Arrays
-from calver.core.prior import bounds
 from calver.core.seeds import Seed, as_integer, generator, run_seeds
 from calver.core.simulations import Simulations
 from calver.core.validate import positive
@@ -43,7 +42,7 @@ def sweep(
     Columns: `coverage_50`, its distance `coverage_error` from 0.5, the mean `crps`, and
     `crps_behind_se`, the standard error of the gap to the best setting on the same test sets.
     """
-    low, high = bounds(fit.prior)
+    low, high = fit.prior.bounds
     if not np.isfinite(high - low).all():
         raise ValueError("the sweep needs priors with two finite ends")
     n, widths = len(fit.neighbours), np.array([positive("bandwidth", b) for b in bandwidths])

@@ -10,7 +10,6 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from calver.core.posterior import Posterior
-from calver.core.prior import from_unit
 from calver.core.validate import one_of
 from calver.methods.history.result import HistoryMatch
 from calver.plots import style
@@ -27,7 +26,7 @@ def region(
     """What each wave left of a two-parameter prior, under draws from a posterior."""
     if len(match.names) != 2:
         raise ValueError(f"region draws two parameters, not {len(match.names)}; use depth_pairs")
-    x, y = from_unit(match.prior, np.linspace(*_ENDS, 200)[:, None].repeat(2, axis=1)).T
+    x, y = match.prior.from_unit(np.linspace(*_ENDS, 200)[:, None].repeat(2, axis=1)).T
     grid, waves = np.stack(np.meshgrid(x, y), axis=-1), range(1, len(match.waves) + 1)
     ax = ax or style.panels(1, size=(4.5, 3.8))[0]
     colours = sns.light_palette(style.BLUE, len(waves) + 2)[1:-1]
@@ -125,7 +124,7 @@ def depth_pairs(
     if len(columns) < 2:
         raise ValueError(f"names must hold at least two parameters, not {names!r}")
     pairs, draws = list(combinations(columns, 2)), match.points
-    ends = from_unit(match.prior, np.array(_ENDS)[:, None].repeat(len(match.names), axis=1))
+    ends = match.prior.from_unit(np.array(_ENDS)[:, None].repeat(len(match.names), axis=1))
     axes = style.panels(len(pairs), columns=3, size=(3.3, 2.5))
     for ax, (i, j) in zip(axes, pairs, strict=True):
         weights = np.full(len(draws), 1 / len(draws))

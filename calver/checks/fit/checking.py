@@ -13,12 +13,11 @@ from calver.checks.sbc import sbc
 from calver.checks.sbc.overlap import require_unseen
 from calver.compute.notices import collected
 from calver.compute.storage import PathLike
-from calver.core.inputs.data_sets import as_numbers, failed_rows, usable_sets
+from calver.core.inputs.data_sets import failed_rows, shape_of, usable_sets
 from calver.core.inputs.draws import as_posterior
-from calver.core.inputs.observed import Observation
+from calver.core.inputs.observed import read_array
 from calver.core.inputs.simulators import Runs, Simulator
 from calver.core.posterior import Method, Posterior
-from calver.core.prior import fixed_values
 from calver.core.seeds import Seed, as_integer, child, generator
 from calver.core.simulating import run_at
 from calver.core.simulations import Simulations
@@ -59,8 +58,7 @@ def check_fit(
     _check_arguments(fit, test, alpha, time_series)
     near, seed = whole_number("near", near), as_integer(seed)
     runs = None if simulator is None else Runs(simulator, None, test.names, wide=False)
-    reading = Observation(observed, None, test._labels, test.data.shape[1:])
-    data = as_numbers(reading.data, "observed").reshape(test.data.shape[1:])
+    data = read_array(observed, test.data.shape[1:], test.layout.labels)
     pool, seen = _comparable(test, data, generator(child(seed, "order of the pool")))
     if len(pool) < near:
         raise ValueError(
@@ -69,7 +67,7 @@ def check_fit(
         )
     with collected() as overlaps:
         require_unseen(fit, test)
-    layout = Layout(seen, test._labels, getattr(observed, "index", None), time_series)
+    layout = Layout(seen, test.layout.labels, getattr(observed, "index", None), time_series)
     where = {"workers": workers, "executor": executor, "cache": cache}
 
     with collected() as warned:
@@ -77,7 +75,7 @@ def check_fit(
     rows, match = layout.rows(np.concatenate([data[None], pool.data])), None
     if runs and posterior:
         n = min(max(_RANKED_AMONG, math.ceil(40 / (SHARES["fit"] * alpha))), _MOST_PREDICTIONS)
-        predicted = _predictions(runs, posterior, n, reading, data, child(seed, "predict"), where)
+        predicted = _predictions(runs, posterior, n, data, child(seed, "predict"), where)
         match = resemblance(layout.rows(np.concatenate([data[None], predicted])), layout)
 
     ranked = rows[: 1 + max(_RANKED_AMONG, math.ceil(10 / (SHARES["near"] * alpha)))]
@@ -148,7 +146,7 @@ def _fitted(
         result = fit(data.copy(), seed)
     except Exception as error:
         return None, f"{type(error).__name__}: {error}"[:300]
-    posterior = as_posterior(result, test.names, fixed_values(test.prior))
+    posterior = as_posterior(result, test.names, test.prior.fixed)
     return posterior, "" if posterior else "no draws, or NaN or infinite ones"
 
 
@@ -156,7 +154,6 @@ def _predictions(
     runs: Runs,
     posterior: Posterior,
     n: int,
-    reading: Observation,
     data: np.ndarray,
     seed: int,
     where: dict[str, Any],
@@ -165,7 +162,7 @@ def _predictions(
     theta, made = posterior.sample(n, child(seed, "draws")), []
     for attempt in range(_ROUNDS_OF_RETRIES):
         with collected():
-            found = run_at(runs, theta, child(seed, f"round {attempt}"), reading, **where)[0]
+            found = run_at(runs, theta, child(seed, f"round {attempt}"), shape_of(data), **where)[0]
         if not failed_rows(found).all():
             worked = usable_sets(found)
             made.append(found[worked].reshape(-1, *data.shape))

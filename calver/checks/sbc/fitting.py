@@ -23,7 +23,6 @@ from calver.core.inputs.data_sets import usable_sets
 from calver.core.inputs.draws import as_posterior
 from calver.core.inputs.simulators import most_varied_row
 from calver.core.posterior import Method
-from calver.core.prior import draw, fixed_values, is_discrete
 from calver.core.seeds import Seed, as_integer, child, run_seeds
 from calver.core.simulations import Simulations
 from calver.core.validate import number
@@ -90,7 +89,7 @@ def sbc(
 
     # The user may have simulated the test sets with this same seed.
     seeds = run_seeds(child(seed, "sbc fits"), n)
-    reference = draw(test.prior, n, child(seed, "sbc references"))
+    reference = test.prior.sample(n, child(seed, "sbc references"))
     if len(kept) < n:
         test, seeds, reference = test[kept], seeds[kept], reference[kept]
         if np.all(test.data % 1 == 0):  # only the failed runs had made these counts floats
@@ -100,7 +99,7 @@ def sbc(
     # Bets need the ranks in a random order, and the test sets may have been sorted by their truth.
     order = np.argsort(run_seeds(child(seed, "sbc order"), n)[kept])
     starts = order if stop_early else range(0, len(kept), size)
-    work = _Fits(method, test.names, is_discrete(test.prior), fixed_values(test.prior), quantities)
+    work = _Fits(method, test.names, test.prior.discrete, test.prior.fixed, quantities)
     made = map_chunks(
         work,
         [everything.part(slice(i, i + size)) for i in starts],

@@ -7,7 +7,6 @@ import numpy as np
 
 from calver.compute.notices import warn
 from calver.compute.reach import walk
-from calver.core.prior import is_discrete
 from calver.core.simulations import Simulations
 
 _MOST_VALUES_READ = 20_000
@@ -29,7 +28,7 @@ def _shared(train: Simulations, test: Simulations) -> int:
     if set(train.names) != set(test.names):
         return 0
     theirs = train.theta[:, [train.names.index(name) for name in test.names]]
-    if is_discrete(test.prior).all():
+    if test.prior.discrete.all():
         n = min(len(train), len(test))
         same = np.array_equal(theirs[:n], test.theta[:n]) and np.ptp(theirs[:n], axis=0).any()
         return n if same and n >= _RUNS_TO_TELL else 0

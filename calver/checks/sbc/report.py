@@ -17,7 +17,6 @@ from calver.checks.sbc.thinning import FEWEST_DRAWS
 from calver.checks.scores import crps
 from calver.compute.storage import Arrays
 from calver.core.features import Features
-from calver.core.prior import fixed_values, from_unit
 from calver.core.simulations import Simulations
 from calver.core.validate import number
 
@@ -76,7 +75,7 @@ class Report:
             for key in ("error", "warning")
         )
         self.stuck, self.left_out = fits["index"][fits["stuck"]], left_out
-        self._free = [name for name in self.names if name not in fixed_values(test.prior)]
+        self._free = [name for name in self.names if name not in test.prior.fixed]
         self.simulations_used = _mean_if_known(fits["simulations"])
         self.seconds_per_fit = _mean_if_known(fits["seconds"])
         self._fits = fits = {key: values[worked] for key, values in fits.items()}
@@ -85,7 +84,7 @@ class Report:
 
         marginal = fits["ranks"][:, :d]
         tested = np.column_stack([marginal, folded(marginal)])
-        described = Features.learn(test.data)(test.data).standardised
+        described = Features.learn(test.data, test.layout)(test.data).standardised
         features = np.column_stack([described[worked], fits["outline"]])
         self._sides = guess_sides(features, tested, np.random.default_rng(seed))
         ranks = np.column_stack([fits["ranks"], np.where(self._sides < 0, 1 - tested, tested)])
@@ -210,9 +209,7 @@ class Report:
         return table
 
     def _scores(self, test: Simulations) -> pd.DataFrame:
-        grid = from_unit(
-            test.prior, np.tile((np.arange(500)[:, None] + 0.5) / 500, len(self.names))
-        )
+        grid = test.prior.from_unit(np.tile((np.arange(500)[:, None] + 0.5) / 500, len(self.names)))
         at_prior = {
             name: crps(grid[:, j], self.truth[name], np.inf) for j, name in enumerate(self.names)
         }

@@ -1,35 +1,42 @@
 """Principal components of data sets on a logarithmic scale, and the noise that they leave."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from calver.compute.storage import Arrays
 
 _MOST_COMPONENTS = 128
-_DEPTHS = (2, 4, 8, 16, 32)
+_DEPTHS = (0, 2, 4, 8, 16, 32)
 _MOST_SERIES_APART = 6
-_KNEES = np.geomspace(1e-4, 1e2, 13)  # as shares of a typical value
-_OWN_KNEE_GAIN = 0.15  # in log density for each value
+_THRESHOLDS = np.geomspace(1e-4, 1e2, 13)  # as shares of a typical value
+_OWN_THRESHOLD_GAIN = 0.15  # in log density for each value
 
 
 def learn_scale(x: np.ndarray) -> np.ndarray:
-    """The origin and the knee that make each of (rows, series, time) most nearly normal.
+    """The origin and the threshold that make each of (rows, series, time) most nearly normal.
 
-    `on_scale` is linear up to the knee and logarithmic beyond. A series shares one knee, except
-    for entries that do far better with their own, as in a vector of unrelated numbers.
+    `on_scale`, a symmetric log, is linear up to the threshold and logarithmic beyond. A series
+    shares one threshold, except for entries that do far better with their own, as in a vector of
+    unrelated numbers.
     """
     origin = np.where(x.min(axis=0) < 0, np.median(x, axis=0), 0)
     size = np.abs(x - origin)
-    # A knee below the smallest step would win by spreading out the zeros alone.
+    # A threshold below the smallest step would win by spreading out the zeros alone.
     zeros = np.sum(size == 0, axis=0) > 1
     step = np.where(zeros, np.where(size > 0, size, np.inf).min(axis=0), 0)
     step = np.where(np.all(x % 1 == 0, axis=0) | np.isinf(step), 1, step)
-    varies, typical = np.ptp(x, axis=0) > 0, np.quantile(size, 0.75, axis=0) + step + 1e-300
+    varies = np.ptp(x, axis=0) > 0
+    typical = np.quantile(size, 0.75, axis=0) + step + 1e-300
 
     def candidates(unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        knees = np.maximum(_KNEES[:, None, None] * unit, step)
-        spread = [on_scale(x, np.array([origin, knee])).std(axis=0) + 1e-300 for knee in knees]
-        slope = [np.log(knee + size + step / 2).mean(axis=0) for knee in knees]
-        return knees, np.where(varies, -np.log(spread) - slope, 0)
+        thresholds = np.maximum(_THRESHOLDS[:, None, None] * unit, step)
+        spread = [
+            on_scale(x, np.array([origin, threshold])).std(axis=0) + 1e-300
+            for threshold in thresholds
+        ]
+        slope = [np.log(threshold + size + step / 2).mean(axis=0) for threshold in thresholds]
+        return thresholds, np.where(varies, -np.log(spread) - slope, 0)
 
     shared, fits = candidates(np.median(typical, axis=-1, keepdims=True))
     best = np.broadcast_to(fits.sum(axis=-1, keepdims=True).argmax(axis=0), origin.shape)[None]
@@ -37,7 +44,7 @@ def learn_scale(x: np.ndarray) -> np.ndarray:
     gain = own_fits.max(axis=0) - np.take_along_axis(fits, best, 0)[0]
     own = np.take_along_axis(own, own_fits.argmax(axis=0)[None], 0)[0]
     shared = np.take_along_axis(shared, best, 0)[0]
-    return np.array([origin, np.where(gain > _OWN_KNEE_GAIN, own, shared)])
+    return np.array([origin, np.where(gain > _OWN_THRESHOLD_GAIN, own, shared)])
 
 
 def on_scale(x: np.ndarray, scale: np.ndarray) -> np.ndarray:
@@ -49,10 +56,11 @@ def learn(x: np.ndarray) -> Arrays:
     """From a sample of shape (rows, series, time)."""
     scale = learn_scale(x[:: len(x) // 300 + 1])
     flat = on_scale(x, scale).reshape(len(x), -1)
-    mean, sd = flat.mean(axis=0), flat.std(axis=0)
-    sd = np.where(np.ptp(flat, axis=0) > 0, sd, np.inf)
+    mean = flat.mean(axis=0)
+    sd = np.where(np.ptp(flat, axis=0) > 0, flat.std(axis=0), np.inf)
     z = (flat - mean) / sd
     correlation = z.T @ z / len(z)
+
     # Each entry is measured against its own noise: what the other entries cannot predict of it.
     damping = (0.02 * len(mean) / len(z) + 1e-9) * np.eye(len(mean))
     sharpness = np.sqrt(np.diag(np.linalg.inv(correlation + damping))) * np.isfinite(sd)
@@ -76,13 +84,18 @@ def split(learned: Arrays, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     n, series, _ = x.shape
     left = (on_scale(x, learned["scale"]).reshape(n, -1) - learned["mean"]) * learned["weight"]
     axes = learned["axes"]
-    components, size = left @ axes, np.abs(x - learned["scale"][0]) + 1e-300
+    components = left @ axes
+
+    size = np.abs(x - learned["scale"][0]) + 1e-300
     groups = (n, series if series <= _MOST_SERIES_APART else 1, -1)
     large = (size / (size + learned["large"][:, None])).reshape(groups) ** 2 + 1e-9
     large /= large.sum(axis=-1, keepdims=True)
-    noise, done = [np.empty((n, 0))], 0
-    for depth in (depth for depth in _DEPTHS if 2 * depth <= axes.shape[1]):
-        left, done = left - components[:, done:depth] @ axes[:, done:depth].T, depth
+
+    noise = [np.empty((n, 0))]
+    for done, depth in pairwise(_DEPTHS):
+        if 2 * depth > axes.shape[1]:
+            break
+        left = left - components[:, done:depth] @ axes[:, done:depth].T
         squares = left.reshape(groups) ** 2
         noise += [squares.mean(axis=-1), np.einsum("ijk,ijk->ij", squares, large)]
     return components, np.log(np.hstack(noise) + 1e-3)

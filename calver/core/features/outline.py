@@ -1,10 +1,17 @@
 """The outline of a data set: its values if they are few, or else its running totals."""
 
+import math
+
 import numpy as np
 
 _FINEST = 1024  # longer series are summed into at most this many bins
 _FINE_ENOUGH = 400
 _SHARES = np.array([0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95, 0.98, 1])
+
+
+def sums_in_bins(x: np.ndarray, width: int) -> np.ndarray:
+    """Along the last axis. The last bin may be narrower."""
+    return np.add.reduceat(x, np.arange(0, x.shape[-1], width), axis=-1)
 
 
 def count_levels(sample: np.ndarray, totals: np.ndarray, size: int) -> np.ndarray | None:
@@ -32,18 +39,26 @@ def outline(x: np.ndarray, size: int, levels: np.ndarray | None) -> np.ndarray:
     centred = x - mean[..., None]
     spread = np.sqrt(np.einsum("ijk,ijk->ij", centred, centred) / length)
     if length > _FINEST:
-        x = np.add.reduceat(x, np.arange(0, length, -(-length // _FINEST)), axis=-1)
-    parts = [np.stack([mean, spread, x.min(-1), x.max(-1), np.abs(np.diff(x)).mean(-1)], axis=-1)]
+        x = sums_in_bins(x, math.ceil(length / _FINEST))
+    roughness = np.abs(np.diff(x)).mean(axis=-1)
+    parts = [np.stack([mean, spread, x.min(axis=-1), x.max(axis=-1), roughness], axis=-1)]
     if series * length <= size:
         return np.concatenate([x, *parts], axis=-1).reshape(n, -1)
-    totals, points = x.cumsum(axis=-1), min(max(size // series, 1), x.shape[-1])
-    parts.append(totals[..., np.arange(1, points + 1) * x.shape[-1] // points - 1])
+
+    steps = x.shape[-1]
+    totals = x.cumsum(axis=-1)
+    points = np.clip(size // series, 1, steps)
+    parts.append(totals[..., np.arange(1, points + 1) * steps // points - 1])
     if levels is not None:
-        ladders = [np.broadcast_to(levels, (n, series, len(levels)))]
+        parts += _passage_times(totals, np.broadcast_to(levels, (n, series, len(levels))))
         if length > _FINE_ENOUGH:
-            ladders.append(np.ceil(totals[..., -1:] * _SHARES))
-        for ladder in ladders:
-            rows = zip(*(a.reshape(n * series, -1) for a in (totals, ladder)), strict=True)
-            times = np.reshape([row.searchsorted(steps) for row, steps in rows], ladder.shape)
-            parts += [np.log1p(times), np.log1p(np.diff(times) * 300 / x.shape[-1])]
+            parts += _passage_times(totals, np.ceil(totals[..., -1:] * _SHARES))
     return np.concatenate(parts, axis=-1).reshape(n, -1)
+
+
+def _passage_times(totals: np.ndarray, levels: np.ndarray) -> list[np.ndarray]:
+    """The log times at which each running total reached its levels, and the log waits between."""
+    steps = totals.shape[-1]
+    rows = zip(totals.reshape(-1, steps), levels.reshape(-1, levels.shape[-1]), strict=True)
+    times = np.reshape([row.searchsorted(wanted) for row, wanted in rows], levels.shape)
+    return [np.log1p(times), np.log1p(np.diff(times) * 300 / steps)]

@@ -1,12 +1,16 @@
 """One data set in any ordinary form: its numbers, its labels, and whether it is a failed run."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from calver.compute.notices import warn
+
+Data = ArrayLike | Mapping  # pandas' tables and series are array-like
+Parts = dict[Hashable, np.ndarray]
 
 
 class Labels(NamedTuple):
@@ -15,7 +19,7 @@ class Labels(NamedTuple):
     kind: str
     names: tuple[Any, ...]
 
-    def dress(self, numbers: np.ndarray) -> Any:
+    def attach(self, numbers: np.ndarray) -> dict | pd.DataFrame | pd.Series:
         """The inverse of `as_numbers`."""
         if self.kind == "dict":
             return dict(zip(self.names, numbers, strict=True))
@@ -24,24 +28,25 @@ class Labels(NamedTuple):
         return pd.Series(numbers, list(self.names))
 
 
-def labels_of(value: Any) -> Labels | None:
+def labels_of(value: object) -> Labels | None:
     if isinstance(value, Mapping):
         return Labels("dict", tuple(value))
     if isinstance(value, pd.DataFrame | pd.Series):
-        kind, names = ("frame", value.columns) if value.ndim == 2 else ("series", value.index)
+        names = value.axes[-1]
         if names.inferred_type == "string":
-            return Labels(kind, tuple(names))
+            return Labels("frame" if value.ndim == 2 else "series", tuple(names))
     return None
 
 
-def as_numbers(value: Any, what: str) -> np.ndarray:
+def as_numbers(value: object, what: str) -> np.ndarray:
     """An array, with NaN for what is masked or missing. A dict has a row for each entry."""
-    if (numbers := numbers_or_none(value)) is None:
+    numbers = numbers_or_none(value)
+    if numbers is None:
         raise TypeError(f"{what} must be an array of numbers, not {value!r:.200}")
     return numbers
 
 
-def numbers_or_none(value: Any) -> np.ndarray | None:
+def numbers_or_none(value: object) -> np.ndarray | None:
     if isinstance(value, Mapping):
         value = list(value.values())
     if isinstance(value, np.ma.MaskedArray):
@@ -63,7 +68,7 @@ def numbers_or_none(value: Any) -> np.ndarray | None:
     return numbers if numbers.dtype.kind in "biuf" else None
 
 
-def parts_of(value: Any) -> dict[Any, np.ndarray]:
+def parts_of(value: object) -> Parts:
     """The numbers of each entry or column; under None if there is only the whole."""
     if isinstance(value, Mapping | pd.DataFrame):
         found = {name: numbers_or_none(part) for name, part in value.items()}
@@ -72,7 +77,7 @@ def parts_of(value: Any) -> dict[Any, np.ndarray]:
     return {name: part for name, part in found.items() if part is not None}
 
 
-def with_parts(value: Any, parts: dict[Any, np.ndarray]) -> Any:
+def with_parts(value: object, parts: Parts) -> object:
     """A copy of `value` with `parts` in the place of `parts_of(value)`."""
     if isinstance(value, pd.Series) and parts:
         return pd.Series(parts[None], value.index)
@@ -84,15 +89,25 @@ def with_parts(value: Any, parts: dict[Any, np.ndarray]) -> Any:
     return copy
 
 
-def shape_of(value: Any) -> str:
+def shape_of(value: object) -> str:
     """In words, without axes of length 1, which never change what a number means."""
-    if (whole := numbers_or_none(value)) is not None:
+    whole = numbers_or_none(value)
+    if whole is not None:
         return str(whole.squeeze().shape or (1,))
     parts = sorted(parts_of(value).items(), key=lambda item: str(item[0]))
     return "{" + ", ".join(f"{name}: {shape_of(part)}" for name, part in parts) + "}"
 
 
-def has_failed(run: Any) -> bool:
+def require_same_shape(observed: str, run: str) -> None:
+    """Both are as `shape_of` gives them."""
+    if observed != run:
+        raise ValueError(
+            f"the data have shape {observed} and a run has shape {run}; give the data as the "
+            "simulator would return them, with NaN for what was not observed"
+        )
+
+
+def has_failed(run: object) -> bool:
     """A run has failed if it has numbers and none is finite; a bare NaN will do."""
     parts = [part for part in parts_of(run).values() if part.size]
     return bool(parts) and not any(np.isfinite(part).any() for part in parts)
@@ -118,7 +133,8 @@ def usable_sets(data: np.ndarray) -> np.ndarray:
 
     A few runs with NaN have failed part way. If most have some, the simulator models missing data.
     """
-    failed, incomplete = failed_rows(data), incomplete_rows(data)
+    failed = failed_rows(data)
+    incomplete = incomplete_rows(data)
     modelled = np.sum(incomplete & ~failed) > np.sum(~incomplete)
     return np.flatnonzero(~failed if modelled else ~incomplete)
 
@@ -145,11 +161,12 @@ def unequal_shapes(what: str, one: tuple[int, ...], other: tuple[int, ...]) -> V
     )
 
 
-def matched(value: Any, names: Sequence[Any], what: str) -> Any:
+def matched(value: Any, names: Sequence[Hashable], what: str) -> Any:
     """Just the entries `names` of a labelled value, in that order. Others stay as they are."""
-    labels, names = labels_of(value), list(names)
+    labels = labels_of(value)
     if labels is None:
         return value
+    names = list(names)
     if any(labels.names.count(name) > 1 for name in names):
         raise ValueError(f"{what} has repeated names, {listed(labels.names)}; rename them")
     lacking = [name for name in names if name not in labels.names]
@@ -168,14 +185,20 @@ def matched(value: Any, names: Sequence[Any], what: str) -> Any:
     return value.set_axis(names, axis=value.ndim - 1)
 
 
-def parameter_values(theta: Any, names: Sequence[str], what: str = "theta") -> np.ndarray:
+def parameter_values(theta: object, names: Sequence[str], what: str = "theta") -> np.ndarray:
     """Floats with the parameters along the last axis; by name from a table, Series or dict."""
     if isinstance(theta, list | tuple) and theta and labels_of(theta[0]):
         return np.array([parameter_values(row, names, what) for row in theta])
-    values = as_numbers(theta := matched(theta, names, what), what).astype(float, copy=False)
+    theta = matched(theta, names, what)
+    values = as_numbers(theta, what).astype(float, copy=False)
     return np.moveaxis(values, 0, -1) if isinstance(theta, Mapping) else values
 
 
-def listed(names: Sequence[Any]) -> str:
+def names_in(keys: Iterable[str | tuple[str, ...]]) -> list[str]:
+    """The parameters' names in a list, or in a prior, where a tuple may hold several."""
+    return [name for key in keys for name in (key if isinstance(key, tuple) else [key])]
+
+
+def listed(names: Sequence[object]) -> str:
     more = f" and {len(names) - 8:,} more" if len(names) > 8 else ""
     return ", ".join(map(str, names[:8])) + more

@@ -2,8 +2,8 @@
 
 import random
 import types
+from collections.abc import Callable
 from itertools import islice
-from typing import Any
 
 import numpy as np
 
@@ -29,65 +29,55 @@ _PLAIN_LIBRARIES = {"numpy", "scipy", "pandas", "numba", "calver", "builtins", "
 }  # fmt: skip
 
 
-class Watch:
+class RandomnessMonitor:
     """Looks at a simulator's code once, and at the generators around each batch of its runs."""
 
-    def __init__(self, simulator: Any) -> None:
+    def __init__(self, simulator: object) -> None:
         words: set[str] = set()
-        self._generators: list[Any] = [np.random.get_state, random.getstate]  # noqa: NPY002
-        foreign = False
+        libraries: set[str] = set()
+        self._generators: list[np.random.BitGenerator | random.Random] = []
         for value, _ in islice(walk(simulator), _MOST_VALUES_READ):
             if isinstance(value, types.CodeType):
-                words |= {*value.co_names, *filter(_is_name, _constants(value))}
-                foreign |= bool({"subprocess", "ctypes"} & set(value.co_names))
+                words |= {*value.co_names, *_quoted_names(value)}
+                libraries |= {"subprocess", "ctypes"} & set(value.co_names)
             elif isinstance(value, np.random.BitGenerator | random.Random):
                 self._generators.append(value)
-            elif library := _library_of(value):
-                foreign |= library.partition(".")[0].lstrip("_") not in _PLAIN_LIBRARIES
-        said = " ".join(words).lower().replace("range", "")
-        may_be_random = foreign or self._generators[2:] or any(w in said for w in _RANDOM_WORDS)
+            elif isinstance(value, types.ModuleType | types.FunctionType | type):
+                module = value.__name__ if isinstance(value, types.ModuleType) else value.__module__
+                if library_version(module):
+                    libraries.add(module.partition(".")[0].lstrip("_"))
+
+        text = " ".join(words).lower().replace("range", "")
+        has_random_word = any(word in text for word in _RANDOM_WORDS)
+        may_be_random = bool(libraries - _PLAIN_LIBRARIES or self._generators or has_random_word)
         exempt = getattr(simulator, "deterministic", False) or "bit_generator" in words
-        self.suspects_own = bool(may_be_random and not exempt)
+        self.ignores_rng = may_be_random and not exempt  # until a run is seen to draw from it
         # Code that seeds another generator may be doing so from rng, which is right.
-        self.suspects_shared = bool(may_be_random and "seed" not in said)
-        self._rng_used = False
+        self._may_share = may_be_random and "seed" not in text
 
-    def others(self) -> str:
+    def other_states(self) -> str:
         """The state of every generator that the simulator could reach, besides `rng`."""
-        if not self.suspects_shared:
+        if not self._may_share:
             return ""
-        numpy_state, python_state, *reached = self._generators
-        return fingerprint([numpy_state(), hash(python_state()), reached])
+        numpy_state = np.random.get_state()  # noqa: NPY002
+        return fingerprint([numpy_state, hash(random.getstate()), self._generators])
 
-    def run(self, simulator: Any, theta: np.ndarray, rng: np.random.Generator) -> Any:
-        if self._rng_used or not self.suspects_own:
+    def run(self, simulator: Callable, theta: np.ndarray, rng: np.random.Generator) -> object:
+        if not self.ignores_rng:
             return simulator(theta, rng)
-        stream: Any = rng.bit_generator
+        stream = rng.bit_generator
         before = stream.state
         try:
             return simulator(theta, rng)
         finally:
-            self._rng_used = stream.state != before or stream.seed_seq.n_children_spawned > 0
-
-    @property
-    def ignores_rng(self) -> bool:
-        return self.suspects_own and not self._rng_used
+            spawned = getattr(stream.seed_seq, "n_children_spawned", 0)
+            if stream.state != before or spawned:
+                self.ignores_rng = False
 
 
-def _constants(code: types.CodeType) -> list[Any]:
-    """The keywords of a call, such as Starsim's `rand_seed`, are held in a tuple."""
-    return [c for const in code.co_consts for c in (const if type(const) is tuple else [const])]
-
-
-def _is_name(constant: Any) -> bool:
-    return isinstance(constant, str) and constant.isidentifier()
-
-
-def _library_of(value: Any) -> str | None:
-    if isinstance(value, types.ModuleType):
-        name = value.__name__
-    elif isinstance(value, type | types.FunctionType):
-        name = value.__module__
-    else:
-        return None
-    return name if library_version(name) else None
+def _quoted_names(code: types.CodeType) -> list[str]:
+    """The keywords of a call, such as Starsim's `rand_seed`, are held in a tuple of constants."""
+    constants = [
+        c for const in code.co_consts for c in (const if type(const) is tuple else [const])
+    ]
+    return [c for c in constants if isinstance(c, str) and c.isidentifier()]

@@ -1,7 +1,6 @@
 """Applying a user's summary, to a copy of each data set in a form that it accepts."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import numpy as np
 
@@ -20,7 +19,7 @@ from calver.core.summaries import Summary, binned, by_period, cumulative
 BUILT_IN = (cumulative, binned, by_period)  # these take a stack of runs, and widen it themselves
 
 
-def check_summary(summary: Any) -> Summary | None:
+def check_summary(summary: Summary | None) -> Summary | None:
     if not (summary is None or callable(summary)):
         raise TypeError(f"summary must be a function of one data set, not {summary!r}")
     return summary
@@ -43,7 +42,7 @@ def summarise(
 
 
 def summarise_one(
-    summary: Summary, value: Any, labels: Labels | None = None, *, wide: bool = True
+    summary: Summary, value: object, labels: Labels | None = None, *, wide: bool = True
 ) -> np.ndarray:
     """`labels` are those that `value` had before it became an array."""
     errors: list[tuple[bool, int, Exception]] = []
@@ -57,10 +56,10 @@ def summarise_one(
     raise min(errors)[2]  # the first, from a labelled form if there was one
 
 
-def _forms(value: Any, labels: Labels | None, wide: bool) -> Iterator[Any]:
+def _forms(value: object, labels: Labels | None, wide: bool) -> Iterator[object]:
     """A dict as itself and a table as an array, and then the other way.
 
-    One failed run or one hole turns counts into floats, so each is tried with the other type too.
+    One failed run or one gap turns counts into floats, so each is tried with the other type too.
     """
     numbers = value if type(value) is np.ndarray else numbers_or_none(value)
     dict_first = isinstance(value, Mapping) or (labels is not None and labels.kind == "dict")
@@ -70,18 +69,17 @@ def _forms(value: Any, labels: Labels | None, wide: bool) -> Iterator[Any]:
                 yield retype(numbers)[()]
             elif not plain and (numbers is None or labels_of(value) or hasattr(value, "iloc")):
                 yield with_parts(value, {k: retype(part) for k, part in parts_of(value).items()})
-            elif not plain and labels:
-                yield labels.dress(retype(numbers))
+            elif labels and numbers is not None:
+                yield labels.attach(retype(numbers))
         if numbers is None and not parts_of(value):
             return
 
 
-def _widened(numbers: Any) -> np.ndarray:
+def _widened(numbers: np.ndarray) -> np.ndarray:
     return np.array(numbers, {"b": bool, "f": float}.get(numbers.dtype.kind, np.int64))
 
 
-def _as_other_type(numbers: Any) -> np.ndarray:
-    whole = (
-        numbers.dtype.kind == "f" and (np.abs(numbers) < 2**53).all() and not (numbers % 1).any()
-    )
+def _as_other_type(numbers: np.ndarray) -> np.ndarray:
+    exact = numbers.dtype.kind == "f" and (np.abs(numbers) < 2**53).all()
+    whole = exact and not (numbers % 1).any()
     return np.array(numbers, np.int64 if whole else float)

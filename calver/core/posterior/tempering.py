@@ -6,7 +6,7 @@ import numpy as np
 from scipy import optimize, special
 
 from calver.core.posterior.draws import Posterior
-from calver.core.prior import Prior, from_normal
+from calver.core.prior import Prior, PriorLike
 from calver.core.seeds import Seed, generator
 
 _FREEDOM = 5  # of the Student-t proposal, whose tails must be heavier than the posterior's
@@ -16,17 +16,21 @@ _MOST_MOVES = 200
 
 
 def from_likelihood(
-    log_likelihood: Callable[[np.ndarray], np.ndarray], prior: Prior, seed: Seed, size: int = 1000
+    log_likelihood: Callable[[np.ndarray], np.ndarray],
+    given: PriorLike,
+    seed: Seed,
+    size: int = 1000,
 ) -> Posterior:
     """Sequential Monte Carlo (Chopin 2002). `log_likelihood` takes rows of parameters.
 
     Draws from the prior meet the likelihood raised to a power that grows from 0 to 1. After each
     rise they are resampled, and then moved by Metropolis steps until they have forgotten that.
     """
+    prior = Prior(given)
     rng, d = generator(seed), len(prior)
 
     def evaluate(normal: np.ndarray) -> np.ndarray:
-        return np.nan_to_num(log_likelihood(from_normal(prior, normal)), nan=-1e300, neginf=-1e300)
+        return np.nan_to_num(log_likelihood(prior.from_normal(normal)), nan=-1e300, neginf=-1e300)
 
     z, power = rng.standard_normal((size, d)), 0.0
     logs = evaluate(z)
@@ -52,7 +56,7 @@ def from_likelihood(
             jumps += taken.mean() * (1 if independent else 1 / d)
             if jumps >= (_JUMPS_AT_THE_END if power == 1 else _JUMPS_AT_EACH_HEAT):
                 break
-    return Posterior(prior, from_normal(prior, z[rng.permutation(size)]))
+    return Posterior(prior, prior.from_normal(z[rng.permutation(size)]))
 
 
 def _largest_rise(logs: np.ndarray, most: float) -> float:

@@ -13,10 +13,9 @@ from calver.compute.notices import warn
 from calver.compute.parallel import progress
 from calver.compute.storage import PathLike
 from calver.core.inputs.data_sets import labels_of, parameter_values
-from calver.core.inputs.observed import Observation
-from calver.core.inputs.priors import check_prior
+from calver.core.inputs.observation import Observation
 from calver.core.inputs.simulators import Runs, Simulator
-from calver.core.prior import Prior, draw, from_unit
+from calver.core.prior import Prior
 from calver.core.seeds import Seed, as_integer, child, generator
 from calver.core.simulating import find_labels, run_at
 from calver.core.summaries import Summary
@@ -57,7 +56,7 @@ def history_match(
     The last five keywords are those of `simulate_at`; with `cache`, a repeated call reuses the
     runs of an interrupted one.
     """
-    prior, seed, waves = check_prior(prior), as_integer(seed), whole_number("waves", waves)
+    prior, seed, waves = Prior(prior), as_integer(seed), whole_number("waves", waves)
     points = whole_number("points", max(80, 40 * len(prior)) if points is None else points, 20)
     replicates = whole_number("replicates", replicates, minimum=2)
     runs = Runs(simulator, summary, list(prior), on_error)
@@ -79,11 +78,11 @@ def history_match(
     with progress("history matching", waves, "wave") as bar:
         while len(match.waves) < waves and match.stopped == "waves":
             design = _design(match._points, points, rng, first=not match.waves)
-            theta = from_unit(prior, design)
+            theta = prior.from_unit(design)
             wave_seed = child(seed, f"wave {len(match.waves)}")
-            data = run_at(runs, theta.repeat(replicates, axis=0), wave_seed, observation, **where)[
-                0
-            ]
+            data = run_at(
+                runs, theta.repeat(replicates, axis=0), wave_seed, observation.shape, **where
+            )[0]
             outputs = _as_runs(observation.blanked(data)).reshape(points, replicates, -1)
             # Threads gain nothing on matrices this small, and would change the last digits.
             with threadpool_limits(1, "blas"):
@@ -105,9 +104,9 @@ def _design(uniform: np.ndarray, n: int, rng: np.random.Generator, first: bool) 
 
 def _observation(data: Any, runs: Runs, prior: Prior, rng: np.random.Generator) -> Observation:
     def one_run() -> tuple[np.ndarray, np.ndarray]:
-        return draw(prior, 1, rng), rng.bit_generator.random_raw(1)
+        return prior.sample(1, rng), rng.bit_generator.random_raw(1)
 
-    observed = Observation(data, runs.summary, lambda: find_labels(runs, one_run, 64))
+    observed = Observation.read(data, runs.summary, lambda: find_labels(runs, one_run, 64))
     if observed.values.size > MAX_OUTPUTS:
         raise ValueError(
             f"observed has {observed.values.size:,} outputs, and each needs its own emulator; "

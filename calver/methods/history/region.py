@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import special
 
-from calver.core.prior import Prior, is_discrete
+from calver.core.prior import Prior
 from calver.methods.history.emulator import Emulator
 from calver.methods.history.region_sampling import shrink
 
@@ -24,7 +24,7 @@ class Region:
 
     def __post_init__(self) -> None:
         marginals = list(self.prior.values())
-        self._discrete = {j: marginals[j] for j in np.flatnonzero(is_discrete(self.prior))}
+        self._discrete = {j: marginals[j] for j in np.flatnonzero(self.prior.discrete)}
         self._tailed = np.array([p.dist.name not in _FLAT_FAMILIES for p in marginals])
 
     def inputs(self, unit: np.ndarray) -> np.ndarray:

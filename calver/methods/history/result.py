@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from calver.compute.memory import fits_in_memory
 from calver.compute.parallel import progress
 from calver.core.inputs.data_sets import parameter_values
-from calver.core.prior import Prior, from_unit, log_density, to_unit
+from calver.core.prior import Prior
 from calver.core.seeds import Seed, generator
 from calver.core.validate import whole_number
 from calver.methods.history.emulator import Emulator
@@ -70,7 +70,7 @@ class HistoryMatch:
     def points(self) -> np.ndarray:
         """A thousand or more draws like those of `sample`, which the last wave left at hand."""
         self._require_points()
-        return from_unit(self.prior, self._points)
+        return self.prior.from_unit(self._points)
 
     @property
     def table(self) -> pd.DataFrame:
@@ -94,8 +94,8 @@ class HistoryMatch:
         """
         rows, shape = self._rows(theta)
         count = None if waves is None else self._wave_number("waves", waves)
-        passed = log_density(self.prior, rows) > -np.inf
-        passed[passed] = self._region.contains(to_unit(self.prior, rows[passed]), count)
+        passed = self.prior.log_density(rows) > -np.inf
+        passed[passed] = self._region.contains(self.prior.to_unit(rows[passed]), count)
         return passed.reshape(shape)
 
     def predict(self, theta: ArrayLike, wave: int) -> np.ndarray:
@@ -104,7 +104,7 @@ class HistoryMatch:
         Waves count from 1. An output whose emulator failed validation in that wave has NaN.
         """
         rows, shape = self._rows(theta)
-        x = self._region.inputs(to_unit(self.prior, rows))
+        x = self._region.inputs(self.prior.to_unit(rows))
         result = np.full((3, len(rows), len(self.output_names)), np.nan)
         for k, emulator in self._validated[self._wave_number("wave", wave) - 1].items():
             result[..., k] = emulator.predict(x)
@@ -117,7 +117,7 @@ class HistoryMatch:
         An output that no wave used has 0.
         """
         rows, shape = self._rows(theta)
-        unit, region = to_unit(self.prior, rows), self._region
+        unit, region = self.prior.to_unit(rows), self._region
         worst = np.zeros((len(rows), len(self.output_names)))
         for emulators in region.cuts:
             alive = worst.max(axis=1) <= region.cutoff
@@ -142,7 +142,7 @@ class HistoryMatch:
                     points = move(points, self._region.contains, rng)
                     found.append(rng.permutation(points))
                 bar.update(len(found[-1]))
-        return from_unit(self.prior, np.concatenate(found)[:n])
+        return self.prior.from_unit(np.concatenate(found)[:n])
 
     def __repr__(self) -> str:
         waves, failed = len(self.waves), self.table["failed_runs"].sum()

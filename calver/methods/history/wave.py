@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from calver.core.prior import from_unit
 from calver.methods.history.emulator import Emulator
 from calver.methods.history.region import Region
 from calver.methods.history.result import HistoryMatch, Wave
@@ -43,7 +42,7 @@ def add_wave(
         "active_inputs": [[match.names[j] for j in e.active] if e else [] for e, _ in fits],
     }
     outputs = pd.DataFrame(report, index=pd.Index(match.output_names, name="output"))
-    theta = from_unit(region.prior, design)
+    theta = region.prior.from_unit(design)
     match.waves.append(Wave(theta, runs, held_out, outputs, match.fraction_left * share))
     match._validated.append(validated)
     region.cuts.append(cut)

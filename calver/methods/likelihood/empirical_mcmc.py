@@ -13,12 +13,12 @@ from calver.compute.memory import fits_in_memory
 from calver.compute.notices import collected, warn
 from calver.compute.storage import PathLike
 from calver.core.inputs.data_sets import Labels, as_numbers
-from calver.core.inputs.observed import Observation
-from calver.core.inputs.priors import check_prior
+from calver.core.inputs.observation import Observation
+from calver.core.inputs.observed import read_array, read_observed
 from calver.core.inputs.simulators import Runs, Simulator
 from calver.core.inputs.summarising import check_summary
 from calver.core.posterior import Posterior
-from calver.core.prior import Prior, log_density
+from calver.core.prior import Prior, PriorLike
 from calver.core.seeds import Seed, as_integer, generator
 from calver.core.simulating import run_at
 from calver.core.summaries import Summary, binned
@@ -53,7 +53,7 @@ class EmpiricalLikelihoodMCMC:
         burn_in: int = 25_000,
         cache: PathLike | None = None,
     ) -> None:
-        self.prior, self.summary = check_prior(prior), check_summary(summary)
+        self.prior, self.summary = Prior(prior), check_summary(summary)
         self.support, self._given_support = support or (-np.inf, np.inf), support
         self.burn_in = whole_number("burn_in", burn_in, minimum=0)
         self.steps = whole_number("steps", steps, minimum=burn_in + 1)
@@ -83,7 +83,7 @@ class EmpiricalLikelihoodMCMC:
     def from_simulator(
         cls,
         simulator: Simulator,
-        prior: Prior,
+        prior: PriorLike,
         runs_per_point: int = 5000,
         *,
         seed: Seed = None,
@@ -97,7 +97,7 @@ class EmpiricalLikelihoodMCMC:
 
         `workers`, `executor` and `cache` are passed to `simulate_at`.
         """
-        prior, seed = check_prior(prior), as_integer(seed)
+        prior, seed = Prior(prior), as_integer(seed)
         box, on_error = Grid(prior), resources.pop("on_error", "raise")
         shape = [17] + [10] * (len(box.free) - 1) if grid is None else list(np.atleast_1d(grid))
         if len(shape) != len(box.free):
@@ -161,12 +161,16 @@ class EmpiricalLikelihoodMCMC:
         n = whole_number("points", points) ** d
         fits_in_memory(f"a grid of {n:,} points", 16 * n * (d + self.samples.shape[-1]))
         theta = self._grid.from_unit(_centres(points, d))
-        log_weights = self.log_likelihood(data, theta) + log_density(self.prior, theta)
+        log_weights = self.log_likelihood(data, theta) + self.prior.log_density(theta)
         return Posterior(self.prior, theta, weights=np.exp(log_weights - log_weights.max()))
 
     def _observe(self, data: Any) -> tuple[Densities, np.ndarray]:
         """The densities and the data's summaries, without those that a missing entry enters."""
-        observed = Observation(data, self.summary, self._labels, self._shape)
+        if self._shape is None:
+            data = read_observed(data, self._labels)
+        else:
+            data = read_array(data, self._shape, self._labels)
+        observed = Observation(data, self.summary, self._labels)
         x, kept = observed.values.ravel(), observed.untouched().ravel()
         if len(x) != self.samples.shape[-1]:
             raise ValueError(
@@ -201,7 +205,7 @@ class EmpiricalLikelihoodMCMC:
     def _probes(self) -> tuple[np.ndarray, np.ndarray]:
         """Points all over the grid, and the log prior at each."""
         unit = _centres(math.ceil(_PROBES ** (1 / len(self.axes))), len(self.axes))
-        return unit, log_density(self.prior, self._grid.from_unit(unit))
+        return unit, self.prior.log_density(self._grid.from_unit(unit))
 
     @cached_property
     def _partial(self) -> dict[bytes, Densities]:

@@ -16,13 +16,15 @@ class Grid:
     """An open end of the prior is closed where 0.01% of it lies beyond."""
 
     def __init__(self, prior: priors.Prior) -> None:
-        self._names, self._fixed = list(prior), priors.fixed_values(prior)
+        self._names, self._fixed = list(prior), prior.fixed
         self.free = free = {name: p for name, p in prior.items() if name not in self._fixed}
-        if not free or priors.is_discrete(free).any():
+        if not free or priors.Prior(free).discrete.any():
             raise ValueError("method 1 interpolates, so it needs continuous priors; use RankABC")
         levels = np.outer([_UNBOUNDED_TAIL, 1 - _UNBOUNDED_TAIL], np.ones(len(free)))
         ends = priors.bounds(free)
-        self._low, self._high = np.where(np.isfinite(ends), ends, priors.from_unit(free, levels))
+        self._low, self._high = np.where(
+            np.isfinite(ends), ends, priors.Prior(free).from_unit(levels)
+        )
 
     def axes(self, shape: Sequence[int]) -> list[np.ndarray]:
         return [np.linspace(*ends) for ends in zip(self._low, self._high, shape, strict=True)]

@@ -11,7 +11,7 @@ from calver.compute.memory import fits_in_memory
 from calver.compute.parallel import progress
 from calver.core.inputs.data_sets import parameter_values
 from calver.core.posterior import Posterior
-from calver.core.prior import Prior, from_unit
+from calver.core.prior import Prior
 from calver.core.seeds import Seed, generator
 from calver.core.validate import whole_number
 from calver.methods.ode.problem import (
@@ -50,8 +50,8 @@ class BootstrapFit:
         self.resamples = whole_number("resamples", resamples, minimum=2)
         fits_in_memory(f"{resamples:,} resamples", 100 * resamples)
         self.max_iterations = whole_number("max_iterations", max_iterations)
-        self._low, self._high = from_unit(
-            loosened(self.prior), np.array([[TAIL] * 2, [1 - TAIL] * 2])
+        self._low, self._high = loosened(self.prior).from_unit(
+            np.array([[TAIL] * 2, [1 - TAIL] * 2])
         )
         self.start = None if start is None else self._inside(start)
 

@@ -8,8 +8,7 @@ import pandas as pd
 from scipy import stats
 
 from calver.core.inputs.data_sets import as_numbers
-from calver.core.inputs.priors import check_prior
-from calver.core.prior import Prior, bounds, fixed_values, from_unit, is_discrete
+from calver.core.prior import Prior, PriorLike
 
 MIN_DAYS, MAX_DAYS = 3, 10_000
 TAIL = 1e-12  # an unbounded prior is cut where this much of it lies beyond
@@ -22,7 +21,7 @@ class ODEModel(Protocol):
     """A deterministic curve with two parameters, such as `calver.SVEIR`."""
 
     @property
-    def prior(self) -> Prior: ...
+    def prior(self) -> PriorLike: ...
 
     @property
     def largest_total(self) -> float:
@@ -35,29 +34,29 @@ class ODEModel(Protocol):
         """
 
 
-def prior_for(model: ODEModel, prior: Prior | None) -> Prior:
+def prior_for(model: ODEModel, prior: PriorLike | None) -> Prior:
     """The model's own prior, or `prior` in the model's order."""
     if isinstance(model, type) or not isinstance(model, ODEModel):
         raise TypeError(f"model must be an ODE model such as calver.SVEIR(9547), not {model!r}")
-    prior = check_prior(model.prior if prior is None else prior)
-    too_discrete = is_discrete(prior).sum() > min(len(fixed_values(prior)), 1)
+    prior = Prior(model.prior if prior is None else prior)
+    too_discrete = prior.discrete.sum() > min(len(prior.fixed), 1)
     if len(prior) != 2 or set(prior) != set(model.prior) or too_discrete:
         raise ValueError(
             f"prior has {', '.join(prior)}; it needs a continuous distribution for each of two "
             f"parameters, {' and '.join(model.prior)}, or a number for one of them"
         )
-    return {name: prior[name] for name in model.prior}
+    return Prior({name: prior[name] for name in model.prior})
 
 
 def loosened(prior: Prior) -> Prior:
     """Both fits move in two dimensions, so a fixed parameter gets a range too small to matter."""
-    narrow = {k: stats.uniform(x, 1e-7 * (x or 1)) for k, x in fixed_values(prior).items()}
-    return prior | narrow
+    narrow = {k: stats.uniform(x, 1e-7 * (x or 1)) for k, x in prior.fixed.items()}
+    return Prior(prior | narrow)
 
 
 def with_fixed(prior: Prior, draws: np.ndarray) -> np.ndarray:
     """Draws under the `loosened` prior, as draws under `prior`."""
-    low, high = bounds(prior)
+    low, high = prior.bounds
     return np.where(low == high, low, draws)
 
 
@@ -98,7 +97,7 @@ def starting_points(prior: Prior, cost: Callable[[np.ndarray], float]) -> np.nda
     Good fits lie along a thin ridge, which may have a summit at either end.
     """
     first, second = np.meshgrid(np.linspace(0.005, 0.995, 40), np.linspace(0.005, 0.995, 12))
-    thirds = from_unit(prior, np.stack([first, second], axis=-1)).reshape(3, -1, 2)
+    thirds = prior.from_unit(np.stack([first, second], axis=-1)).reshape(3, -1, 2)
     return np.array([min(points, key=cost) for points in thirds])
 
 

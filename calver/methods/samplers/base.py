@@ -13,7 +13,6 @@ from calver.compute.notices import warn
 from calver.compute.parallel import Pool
 from calver.compute.storage import PathLike
 from calver.core.inputs.data_sets import labels_of, numbers_or_none, parameter_values
-from calver.core.inputs.priors import check_prior
 from calver.core.inputs.simulators import Runs, Simulator
 from calver.core.prior import Prior
 from calver.core.seeds import Seed
@@ -49,7 +48,7 @@ class Sampler:
     def __post_init__(self) -> None:
         if not isinstance(self.cache, str | os.PathLike | None):
             raise TypeError(f"cache must be a folder or None, not {self.cache!r}")
-        self.prior = check_prior(self.prior)
+        self.prior = Prior(self.prior)
         self.budget = whole_number("budget", self.budget)
         Pool(print, workers=self.workers, executor=self.executor)  # checks both
         self.releases_gil = self._runs().suits_threads

@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from calver.core.posterior import Posterior
-from calver.core.prior import is_discrete
 from calver.core.seeds import Seed
 from calver.core.validate import whole_number
 from calver.methods.samplers import base
@@ -51,7 +50,7 @@ class SyntheticLikelihood(base.Sampler):
 
             last, weights = history[-1], history[-1].weights()
             points = last.particles.points
-            adjusted = np.where(is_discrete(self.prior), points, last.draws(runner, adjust=True))
+            adjusted = np.where(self.prior.discrete, points, last.draws(runner, adjust=True))
             points = np.where(np.isfinite(space.log_density(adjusted))[:, None], adjusted, points)
             first = starts(points, weights, chains, runner.rng)
             walk = Chains(runner, estimate, replicates, first, estimate(first))

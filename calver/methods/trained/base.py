@@ -9,9 +9,12 @@ import numpy as np
 from calver.compute.fingerprint import fingerprint
 from calver.compute.memory import fits_in_memory
 from calver.compute.notices import warn
-from calver.core.inputs.data_sets import Labels, as_numbers, incomplete_rows, listed
-from calver.core.inputs.observed import MissingMask, Observation
+from calver.core.inputs.data_sets import Labels, incomplete_rows, listed
+from calver.core.inputs.missing import MissingMask
+from calver.core.inputs.observation import Observation
+from calver.core.inputs.observed import read_array
 from calver.core.inputs.summarising import check_summary, summarise
+from calver.core.layout import DataLayout, completed, warn_if_guessed
 from calver.core.simulations import Simulations
 from calver.core.summaries import Summary
 from calver.methods.diagnostics import FarFromSimulations
@@ -38,7 +41,7 @@ class View:
         if self.missing is None:
             return summarise(self.summary, data, self.labels)
         with np.errstate(all="ignore"):
-            outputs = summarise(self.summary, self.missing.in_stack(data), self.labels)
+            outputs = summarise(self.summary, self.missing.apply_to_stack(data), self.labels)
         return outputs if self.blank is None else np.where(self.blank, 0, outputs)
 
     def for_regression(self, data: np.ndarray) -> np.ndarray:
@@ -87,21 +90,19 @@ class Trained:
         return observed.values, model
 
     def _numbers(self, data: Any) -> np.ndarray:
-        numbers = as_numbers(self._read(data, summarised=False).data, "data")
-        return numbers.reshape(self.train.data.shape[1:])
+        return read_array(data, self.train.data.shape[1:], self.train.layout.labels)
 
-    def _read(self, data: Any, summarised: bool = True) -> Observation:
-        summary = self.summary if summarised else None
-        return Observation(data, summary, self.train._labels, self.train.data.shape[1:])
+    def _read(self, data: np.ndarray) -> Observation:
+        return Observation(data, self.summary, self.train.layout.labels)
 
     def _view(self, observed: Observation | None) -> View:
         if observed is None or observed.missing is None:
-            return View(self.summary, self.train._labels)
+            return View(self.summary, self.train.layout.labels)
         holes = MissingMask(
-            observed.missing.whole, {}, observed.missing.fill, observed.missing.aware
+            observed.missing.whole, {}, observed.missing.fill, observed.missing.skips_nan
         )
         blank = observed.blank if observed.blank.any() else None
-        return View(self.summary, self.train._labels, holes, blank)
+        return View(self.summary, self.train.layout.labels, holes, blank)
 
     def _without_surprises(self, numbers: np.ndarray) -> np.ndarray:
         """A method has not learnt what to make of a change in an output that never varied."""
@@ -127,6 +128,14 @@ class Trained:
             return unknown
         differing = np.minimum((data != data[0]).sum(axis=0), (data != data[1]).sum(axis=0))
         return unknown if np.any(differing == 1) else np.where(differing == 0, data[0], np.nan)
+
+
+def layout_of(outputs: np.ndarray, train: Simulations) -> DataLayout:
+    """That of the runs, unless a summary has given them another shape."""
+    same_shape = outputs.shape[1:] == train.data.shape[1:]
+    layout = train.layout if same_shape else completed(None, outputs)
+    warn_if_guessed(layout)
+    return layout
 
 
 def require_enough(runs: int) -> None:

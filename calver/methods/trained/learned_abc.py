@@ -13,7 +13,6 @@ from calver.compute.memory import fits_in_memory
 from calver.compute.storage import Arrays, PathLike
 from calver.core.features.learned import Features, centre_and_spread, standardised
 from calver.core.posterior import Posterior
-from calver.core.prior import bounds, from_normal, to_normal
 from calver.core.seeds import Seed, as_integer, child, generator
 from calver.core.simulations import Simulations
 from calver.core.summaries import Summary
@@ -22,7 +21,13 @@ from calver.methods.adjustment import to_zero_offset, where_sharper
 from calver.methods.diagnostics import warn_if_few, warn_if_loose
 from calver.methods.failure_region import FailureRegion
 from calver.methods.trained import summary_network
-from calver.methods.trained.base import Trained, View, require_enough, warn_of_extrapolation
+from calver.methods.trained.base import (
+    Trained,
+    View,
+    layout_of,
+    require_enough,
+    warn_of_extrapolation,
+)
 
 _FOLDS = 3
 _DIRECTIONS = 10
@@ -71,13 +76,13 @@ class LearnedABC(Trained):
             x, self.neighbours if learned is self._usual else self._count(learned)
         )
         normal = learned.normal[kept]
-        theta, adjusted = from_normal(self.prior, normal), False
+        theta, adjusted = self.prior.from_normal(normal), False
         if self.adjust:
             # Adjusting for the fold too averages the regressions, whose differences add width.
             folds = np.eye(_FOLDS)[kept % _FOLDS, 1:] - 1 / _FOLDS
             moved = to_zero_offset(normal, np.column_stack([apart, folds]), robust=False)
             moved = where_sharper(normal, moved)
-            new = from_normal(self.prior, moved)
+            new = self.prior.from_normal(moved)
             if adjusted := not (
                 np.array_equal(moved, normal) or learned.walls.overlaps(theta, new)
             ):
@@ -112,14 +117,14 @@ class _Learned:
         outputs = view.for_regression(train.data)
         worked = np.array([np.isfinite(output).all() for output in outputs])
         require_enough(int(worked.sum()))
-        self._describe = _describer(outputs if worked.all() else outputs[worked], view)
+        self._describe = _describer(outputs if worked.all() else outputs[worked], view, train)
         rng = generator(child(seed, "folds"))
         usable = rng.permutation(np.flatnonzero(worked))
         self.walls = FailureRegion(train.theta, ~worked)
-        self.normal = to_normal(train.prior, train.theta[usable], rng)
+        self.normal = train.prior.to_normal(train.theta[usable], rng)
         x = self._describe(outputs)[usable]
         # A bounded parameter's normal score is mostly noise near its bounds, so learn a uniform.
-        bounded = np.isfinite(bounds(train.prior)).all(axis=0)
+        bounded = np.isfinite(train.prior.bounds).all(axis=0)
         targets = np.where(bounded, (ndtr(self.normal) - 0.5) * 12**0.5, self.normal)
         self.reach = np.abs(x).max()
         # The features' main directions show what the learned summaries have missed.
@@ -154,9 +159,11 @@ class _Learned:
         return [KDTree(learned) for learned in self._learned]
 
 
-def _describer(outputs: np.ndarray, view: View) -> Callable[[np.ndarray], np.ndarray]:
+def _describer(
+    outputs: np.ndarray, view: View, train: Simulations
+) -> Callable[[np.ndarray], np.ndarray]:
     if view.summary is None:
-        return partial(_built_in, Features.learn(outputs))
+        return partial(_built_in, Features.learn(outputs, layout_of(outputs, train)))
     fits_in_memory("the regression", 48 * outputs.size, "pass a shorter summary=")
     return partial(_as_given, centre_and_spread(outputs.reshape(len(outputs), -1).astype(float)))
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from calver.compute.notices import warn
 from calver.core.posterior import Posterior, SmoothPosterior
-from calver.core.prior import bounds, is_discrete
 from calver.core.seeds import Seed, generator
 from calver.core.simulations import Simulations
 from calver.core.summaries import Summary
@@ -62,7 +61,7 @@ class RankABC(Trained):
         self.bandwidth = number("bandwidth", bandwidth, low=0)
         rank_weights(kernel, centroid, 1)  # refuse bad settings before the slow part
         self.theta, self._kernel, self._centroid = train.theta, kernel, centroid
-        self._bounds, self._continuous = bounds(self.prior), ~is_discrete(self.prior)
+        self._bounds, self._continuous = self.prior.bounds, ~self.prior.discrete
         self.weights = self._usual.weights
 
     def __getstate__(self) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from scipy import stats
 from calver.compute.fingerprint import fingerprint
 from calver.compute.memory import fits_in_memory
 from calver.core.choices import CASES
-from calver.core.prior import Prior
+from calver.core.prior import Marginal
 from calver.core.seeds import Seed, one_run
 from calver.core.validate import number, one_of, positive, whole_number
 
@@ -115,7 +115,7 @@ class AgentModel:
         return 0, max(group.size for group in self.subpopulations)
 
     @property
-    def prior(self) -> Prior:
+    def prior(self) -> dict[str, Marginal]:
         """Uniform over `mobility_range`, and over `jump_range` if there is somewhere to jump."""
         ranges = {"mobility": self.mobility_range, "jump": self.jump_range}
         kept = list(ranges.items())[: len(self.subpopulations)]

@@ -9,7 +9,7 @@ from scipy import stats
 
 from calver.compute.memory import fits_in_memory
 from calver.core.distributions import bounded_lognormal
-from calver.core.prior import Prior
+from calver.core.prior import Marginal
 from calver.core.validate import number, whole_number
 from calver.models.sveir.solver import MAX_RATE, NO_LATENCY, solve, solve_many
 
@@ -35,7 +35,7 @@ class SVEIR:
         self.efficacy = number("efficacy (a share)", efficacy, 0, 1)
         self.latent_days = number("latent_days", latent_days, 0.1, 1000)
         self.infectious = number("infectious", infectious, 1e-6, population - 1)
-        self.prior: Prior = {
+        self.prior: dict[str, Marginal] = {
             "beta": bounded_lognormal(0.125, 2.5),
             "gamma": bounded_lognormal(0.1, 1.0),
         }
@@ -77,7 +77,7 @@ class SIR:
 
     def __init__(self, population: int) -> None:
         self.population = whole_number("population", population, minimum=2)
-        self.prior: Prior = {
+        self.prior: dict[str, Marginal] = {
             "beta": stats.truncnorm(-2 / 1, np.inf, loc=2, scale=1),
             "gamma": stats.truncnorm(-0.4 / 0.5, np.inf, loc=0.4, scale=0.5),
         }

@@ -7,7 +7,7 @@ import numpy as np
 
 from calver.compute.cache import Work
 from calver.compute.storage import Arrays
-from calver.core.inputs.observed import Observation
+from calver.core.inputs.observation import Observation
 from calver.core.inputs.simulators import Runs, most_varied_row
 from calver.methods.samplers.engine.distances import Distance, distances
 

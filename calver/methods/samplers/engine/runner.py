@@ -13,7 +13,7 @@ from calver.compute.cache import CachedPool
 from calver.compute.parallel import progress
 from calver.compute.storage import PathLike
 from calver.core.inputs.data_sets import Labels, listed, parts_of
-from calver.core.inputs.observed import Observation
+from calver.core.inputs.observation import Observation
 from calver.core.inputs.run_log import RunLog
 from calver.core.inputs.simulators import Runs
 from calver.core.seeds import Seed, as_integer, child
@@ -69,7 +69,7 @@ class Runner:
         self.rng = np.random.default_rng(child(seed, "sampler"))
         self._run_seeds = np.random.PCG64(child(seed, "runs"))
 
-        observation = Observation(data, models[0].summary, lambda: self._labels(models[0]))
+        observation = Observation.read(data, models[0].summary, lambda: self._labels(models[0]))
         self.observed, self.output_names = observation.values, observation.output_names
         if distance == "wmape" and not self.observed.any():
             raise ValueError(
@@ -77,7 +77,7 @@ class Runner:
             )
         for runs in models:
             runs.missing = observation.missing
-        self._tallies = [RunLog(runs, observation) for runs in models]
+        self._tallies = [RunLog(runs, observation.shape) for runs in models]
         self.n_tolerances = distances(distance, self.observed.reshape(1, -1), self.observed).size
         self.has_few_outputs = self.observed.size <= MAX_KEPT_OUTPUTS
         self.n_kept = self.observed.size if self.has_few_outputs or adapts else _SHORTENED_TO

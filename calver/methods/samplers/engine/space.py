@@ -20,9 +20,9 @@ class Space:
         self.prior, self.region = prior, region
         self._to_region = _region_order(prior, region)
         self.marginals = list(prior.values())
-        discrete = priors.is_discrete(prior)
+        discrete = prior.discrete
         self.discrete = np.flatnonzero(discrete)
-        self.low, self.high = np.where(discrete, [[0.0], [1.0]], priors.bounds(prior))
+        self.low, self.high = np.where(discrete, [[0.0], [1.0]], prior.bounds)
         # A scipy.stats call costs more than a cheap simulation, so flat densities skip it.
         flat = discrete | [marginal.dist.name == "uniform" for marginal in self.marginals]
         self._log_flat = -np.log((self.high - self.low)[flat]).sum()
@@ -88,7 +88,7 @@ class Space:
                 f"a column for each of {', '.join(self.prior)}"
             )
         points = points[:, np.argsort(self._to_region)]
-        if not (priors.log_density(self.prior, points) > -np.inf).all():
+        if not (self.prior.log_density(points) > -np.inf).all():
             raise ValueError("region.sample drew points outside the prior; give both one prior")
         for j in self.discrete:
             marginal, values = self.marginals[j], points[:, j]

@@ -10,11 +10,11 @@ from calver.compute import storage
 from calver.compute.memory import fits_in_memory
 from calver.compute.notices import warn
 from calver.core.inputs.data_sets import as_numbers, incomplete_rows, usable_sets
-from calver.core.inputs.observed import MissingMask, Observation
+from calver.core.inputs.missing import MissingMask
+from calver.core.inputs.observation import Observation
 from calver.core.posterior import Posterior
-from calver.core.prior import fixed_values
 from calver.core.seeds import Seed, as_integer, generator
-from calver.core.simulations import Simulations
+from calver.core.simulations import Simulations, from_stored, to_stored
 from calver.core.summaries import Summary
 from calver.core.validate import whole_number
 from calver.methods.diagnostics import LooseMatchWarning
@@ -48,7 +48,7 @@ class NeuralFit(Trained):
     ) -> None:
         super().__init__(train, summary)
         require_enough(len(train))
-        if not 0 < (free := len(self.prior) - len(fixed_values(self.prior))) <= _MOST_PARAMETERS:
+        if not 0 < (free := len(self.prior) - len(self.prior.fixed)) <= _MOST_PARAMETERS:
             raise ValueError(
                 f"the prior has {free} free parameters; NeuralFit takes 1 to {_MOST_PARAMETERS}"
             )
@@ -60,7 +60,7 @@ class NeuralFit(Trained):
         whole_number("draws", draws)
         observed, learned = self._observe(data)
         if self._gaps is not None:
-            observed = View(self.summary, self.train._labels)(self._numbers(data)[None])[0]
+            observed = View(self.summary, self.train.layout.labels)(self._numbers(data)[None])[0]
         mixture, far = learned.given(observed)
         source = partial(_draw, learned, mixture)
         theta, inside = source(draws, seed)
@@ -84,7 +84,7 @@ class NeuralFit(Trained):
 
     def save(self, path: storage.PathLike) -> None:
         """The training runs are saved too, since data with missing entries need them."""
-        header, runs = self.train._stored()
+        header, runs = to_stored(self.train)
         arrays = runs | within("learned", self._usual.arrays) | {"probe": self._probe()}
         header |= {"seed": self._seed, "summary": self.summary is not None}
         storage.write(path, "neural fit", header, arrays)
@@ -94,11 +94,13 @@ class NeuralFit(Trained):
         """A file holds no code, so a fit that had a `summary` must be given it again."""
         header, arrays = storage.read(path, "neural fit")
         fit = cls.__new__(cls)
-        Trained.__init__(fit, Simulations._restored(header, arrays), summary)
+        Trained.__init__(fit, from_stored(header, arrays), summary)
         fit._seed, fit._cache = header["seed"], None
         if header["summary"] != (summary is not None) or not _agree(fit._probe(), arrays["probe"]):
             wanted = "the same function as summary=" if header["summary"] else "no summary"
             raise ValueError(f"{path} was trained with another summary; pass {wanted}")
+        if header["version"] == 1:
+            arrays["learned.features.along"] = _axes_of_version_1(arrays["probe"].shape[1:])
         fit._models = {fit._usual_view.key: Learned(part(arrays, "learned"), fit.prior)}
         return fit
 
@@ -123,7 +125,7 @@ class NeuralFit(Trained):
         places, most = self._gaps
         if holes is None or (holes.sum() <= most and not np.any(holes & ~places)):
             return super()._view(None)
-        return View(self.summary, self.train._labels, MissingMask(holes, {}, np.nan))
+        return View(self.summary, self.train.layout.labels, MissingMask(holes, {}, np.nan))
 
     def _probe(self) -> np.ndarray:
         rows = usable_sets(self.train.data)[:_PROBES]
@@ -155,6 +157,13 @@ def _draw(learned: Learned, mixture: Mixture, n: int, seed: Seed) -> tuple[np.nd
                 "against the data"
             )
     return np.concatenate(parts)[:n], found / tried
+
+
+def _axes_of_version_1(shape: tuple[int, ...]) -> np.ndarray:
+    """Its series ran along the last axis, unless the others together were longer."""
+    if len(shape) > 1 and np.prod(shape[:-1]) > max(shape[-1], 8):
+        return np.arange(len(shape) - 1)
+    return np.array([max(len(shape) - 1, 0)])
 
 
 def _agree(ours: np.ndarray, theirs: np.ndarray) -> bool:

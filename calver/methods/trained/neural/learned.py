@@ -11,15 +11,15 @@ from calver.compute.cache import map_chunks
 from calver.compute.storage import Arrays, PathLike
 from calver.core.features import Described, Features
 from calver.core.inputs.data_sets import usable_sets
-from calver.core.prior import Prior, is_discrete, to_normal
+from calver.core.prior import Prior
 from calver.core.seeds import child, generator
 from calver.core.simulations import Simulations
 from calver.methods.failure_region import FailureRegion
-from calver.methods.trained.base import require_enough
+from calver.methods.trained.base import layout_of, require_enough
 from calver.methods.trained.neural import density
 from calver.methods.trained.neural.density import Density, Mixture
 
-_SUCCESS = {"success": stats.bernoulli(0.5)}
+_SUCCESS = Prior({"success": stats.bernoulli(0.5)})
 _SUCCESSES_GIVEN_UP = 0.001
 _BEYOND = 1.0  # about an sd of the feature
 _BLOCK = 4096
@@ -37,7 +37,7 @@ class Learned:
         usable = usable_sets(outputs)
         require_enough(len(usable))
         outputs = outputs if len(usable) == len(train) else outputs[usable]
-        features = Features.learn(outputs)
+        features = Features.learn(outputs, layout_of(outputs, train))
         x = features(outputs)
         seen = x.standardised
         arrays = {"usable": np.array(len(usable)), "range": np.array([seen.min(0), seen.max(0)])}
@@ -95,11 +95,11 @@ def _trained(
 
 def _as_features(prior: Prior, theta: np.ndarray) -> Described:
     """Both ranks and values, since a wall is often straight in one of them."""
-    normal = to_normal(prior, theta, generator(0))
+    normal = prior.to_normal(theta, generator(0))
     quartiles = np.array([marginal.ppf([0.25, 0.5, 0.75]) for marginal in prior.values()]).T
     spread = np.where(quartiles[2] > quartiles[0], quartiles[2] - quartiles[0], 1)
     values = 3 * np.arcsinh((theta - quartiles[1]) / (2 * spread))
-    normal = np.where(is_discrete(prior), values, normal)
+    normal = np.where(prior.discrete, values, normal)
     return Described(normal, np.hstack([normal, values]), np.empty((len(theta), 0)))
 
 

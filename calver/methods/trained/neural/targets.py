@@ -7,7 +7,7 @@ bounds. Any other is made normal. A discrete value owns a cell of the normal sca
 import numpy as np
 from scipy import special
 
-from calver.core.prior import Prior, bounds, fixed_values, insert_fixed, is_discrete
+from calver.core.prior import Prior, insert_fixed
 from calver.methods.trained.neural.mixture import BOUNDED, DISCRETE, FREE
 
 _EDGE = 3**0.5  # of a uniform with sd 1
@@ -22,8 +22,10 @@ class Targets:
     __not_in_cache_key__ = ("_tables",)
 
     def __init__(self, prior: Prior) -> None:
-        self.prior, self._fixed = prior, fixed_values(prior)
-        kinds = {name: _kind({name: p}) for name, p in prior.items() if name not in self._fixed}
+        self.prior, self._fixed = prior, prior.fixed
+        kinds = {
+            name: _kind(Prior({name: p})) for name, p in prior.items() if name not in self._fixed
+        }
         # Given an earlier parameter that is cut off, a later one is still normal; not the reverse.
         names = sorted(kinds, key=lambda name: -kinds[name])
         self.kinds = np.array([kinds[name] for name in names], dtype=np.int64)
@@ -87,9 +89,9 @@ def _smooth_cells(nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _kind(alone: Prior) -> int:
-    if is_discrete(alone)[0]:
+    if alone.discrete[0]:
         return DISCRETE
-    (marginal,), (low, high) = alone.values(), bounds(alone)[:, 0]
+    (marginal,), (low, high) = alone.values(), alone.bounds[:, 0]
     if not 0 < high - low < np.inf:
         return FREE
     # Toward an abrupt end, ten times less of the prior takes about ten times less room.

@@ -1,0 +1,12 @@
+"""What the data are: their shape and names, and which axis is time or holds unordered rows."""
+
+from calver.core.layout.record import (
+    DataLayout,
+    axes_in_words,
+    checked,
+    completed,
+    sorted_rows,
+    warn_if_guessed,
+)
+
+__all__ = ["DataLayout", "axes_in_words", "checked", "completed", "sorted_rows", "warn_if_guessed"]

@@ -1,0 +1,123 @@
+"""Finding the time axis, or the axis of unordered rows, from how a stack of runs behaves.
+
+The length of an axis says nothing: there may be more regions than days. Three signs do.
+
+1. In time, neighbours have more in common than distant entries do, or the mean rises and falls.
+2. Failing that, the entries of a steady series are repeats of one quantity. So they vary less
+   than those of different regions or measurements.
+3. If those repeats can be shuffled, and the entries of each go together, as a patient's exposure
+   and illness do, then they are the rows of a line list.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special, stats
+
+from calver.core.inputs.data_sets import failed_rows
+
+SHORTEST_SERIES = 8  # without a sign, a shorter axis is taken for a plain vector
+_SHORTEST_AXIS = 5  # a shorter one can show no sign
+_MOST_RUNS = 256
+_MOST_VALUES = 400_000
+_FEWEST_RUNS = 10
+_MOST_COLUMNS = 32  # of a line list
+_CLEAR_AUTOCORRELATION = 0.1
+_CLEAR_RATIO = 0.7
+
+
+class Axes(NamedTuple):
+    """Axes of one data set. `ambiguous` means that another axis might as well be time."""
+
+    time: int | None = None
+    rows: int | None = None
+    ambiguous: bool = False
+
+
+def infer_axes(data: np.ndarray, allowed: Sequence[int]) -> Axes:
+    """For a stack of runs. Only the `allowed` axes of a run are considered."""
+    shape = data.shape[1:]
+    candidates = [axis for axis in allowed if shape[axis] >= _SHORTEST_AXIS]
+    long = [axis for axis in candidates if shape[axis] >= SHORTEST_SERIES]
+    by_convention = long[-1] if long else None
+    if not candidates or max(shape) == np.prod(shape):  # a single series leaves no choice
+        return Axes(by_convention)
+
+    wanted = np.clip(_MOST_VALUES // np.prod(shape), 3 * _FEWEST_RUNS, _MOST_RUNS)
+    runs = data[:: len(data) // wanted + 1]
+    runs = runs[~failed_rows(runs)].astype(float)
+    if len(runs) < _FEWEST_RUNS:
+        return Axes(by_convention, ambiguous=len(long) > 1)
+
+    # Normal scores make the signs free of units. Each array is (runs, series, entries).
+    pooled = _normal_scores(runs.ravel()).reshape(runs.shape)
+    own = _normal_scores(runs)
+    series = {axis: _along(pooled, axis) for axis in candidates}
+    order = {axis: _autocorrelation(_along(own, axis)) for axis in candidates}
+    spread = {axis: series[axis].var(axis=-1, ddof=1).mean() for axis in candidates}
+
+    ordered = [
+        axis
+        for axis in candidates
+        if order[axis] > _CLEAR_AUTOCORRELATION or _rises_and_falls(series[axis])
+    ]
+    if ordered and (long or len(candidates) > 1):
+        time = max(ordered, key=order.__getitem__)
+        rivals = [axis for axis in long if axis != time]
+        as_ordered = any(
+            axis in ordered and order[axis] > _CLEAR_RATIO * order[time] for axis in rivals
+        )
+        step = np.mean(np.diff(series[time]) ** 2) / 2
+        as_alike = any(spread[axis] < 1.05 * step for axis in rivals)
+        return Axes(time, ambiguous=as_ordered or as_alike)
+
+    steady = [axis for axis in candidates if _CLEAR_RATIO * spread[axis] <= min(spread.values())]
+    undecided = by_convention in steady or steady == candidates
+    axis = by_convention if undecided else min(steady, key=spread.__getitem__)
+    if axis is not None and _is_line_list(series[axis]):
+        return Axes(rows=axis)
+    return Axes(axis)
+
+
+def _normal_scores(values: np.ndarray) -> np.ndarray:
+    """Along the first axis. A missing value gets the middle score."""
+    ranks = stats.rankdata(values, axis=0, nan_policy="omit")
+    counts = np.sum(~np.isnan(values), axis=0)
+    return np.nan_to_num(special.ndtri(ranks / (counts + 1)))
+
+
+def _along(runs: np.ndarray, axis: int) -> np.ndarray:
+    return np.moveaxis(runs, axis + 1, -1).reshape(len(runs), -1, runs.shape[axis + 1])
+
+
+def _autocorrelation(series: np.ndarray) -> float:
+    """At lag 1, of what is left once each entry is regressed on the level of its series."""
+    series = series - series.mean(axis=0)
+    level = series.mean(axis=-1, keepdims=True)
+    slopes = np.sum(series * level, axis=0) / (np.sum(level**2, axis=0) + 1e-9)
+    left = series - slopes * level
+    products = np.mean(left[..., 1:] * left[..., :-1])
+    # Taking out the level makes even independent entries correlate at -1 / (length - 1).
+    return products / (np.mean(left**2) + 1e-9) + 1 / (series.shape[-1] - 1)
+
+
+def _rises_and_falls(series: np.ndarray) -> bool:
+    """Whether the mean is a smooth hump. Regions may be sorted by size, but not like that."""
+    mean = series.mean(axis=(0, 1))
+    smooth = np.mean(np.diff(mean) ** 2) < 0.3 * mean.var()
+    return smooth and mean.max() - max(mean[0], mean[-1]) > 0.2 * np.ptp(mean)
+
+
+def _is_line_list(series: np.ndarray) -> bool:
+    """Whether all rows have the same mean, and some two columns go together within a run."""
+    n, columns, length = series.shape
+    if columns > _MOST_COLUMNS:
+        return False
+    centred = series - series.mean(axis=-1, keepdims=True)
+    rows_differ = n * np.mean(centred.mean(axis=0) ** 2) > 2 * np.mean(centred**2)
+
+    unit = centred / (np.linalg.norm(centred, axis=-1, keepdims=True) + 1e-9)
+    squared_correlations = np.mean((unit @ unit.swapaxes(1, 2)) ** 2, axis=0)
+    by_chance = (1.5 + 10 / np.sqrt(n)) / (length - 1)
+    return not rows_differ and np.triu(squared_correlations, 1).max() > by_chance

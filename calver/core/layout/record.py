@@ -1,0 +1,182 @@
+"""`DataLayout`: the one record of what the data are."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from calver.compute.notices import warn
+from calver.core.inputs.data_sets import Labels, listed
+from calver.core.layout.inference import infer_axes
+from calver.core.validate import whole_number
+
+_MOST_AXES = 64  # NumPy's limit
+_NAMED_AXES = {"dict": 0, "frame": 1, "series": 0}
+
+
+@dataclass(frozen=True, repr=False)
+class DataLayout:
+    """What one data set is: its shape and names, and which axis is time or holds unordered rows.
+
+    `Simulations` carries one as `.layout`, and saves it. Learned features, `sbc` and `check_fit`
+    all go by it. What you do not state, with `layout=` in `simulate` or `Simulations`, is inferred
+    from how the runs behave. Print it to see what was.
+
+    Parameters
+    ----------
+    time_axis : int, None or "auto", default "auto"
+        The axis of one data set that runs along time. None says that there is none.
+    row_axis : int, optional
+        An axis whose entries come in no particular order, such as the patients of a line list.
+        Runs and data are sorted along it before they are compared, so their order never counts.
+    names : list of str, optional
+        Names for the entries of a vector, or for the series or columns of a table. Observed data
+        are matched to them. By default they are the names that the simulator gives.
+    container : {"dict", "frame", "series"}, optional
+        Whether `names` are a dict's keys, a table's columns or a vector's index; calver sets it.
+    shape : tuple of int, optional
+        That of one data set. Runs of another shape are refused.
+    source : {"stated", "inferred", "guessed"}
+        How the axes became known; calver sets it. "guessed" means that another axis might as
+        well be time, and brings a warning where that matters.
+
+    Examples
+    --------
+    >>> import calver
+    >>> from scipy import stats
+    >>> simulator = lambda theta, rng: rng.poisson(theta[0], (30, 2))
+    >>> layout = calver.DataLayout(time_axis=0, names=["north", "south"])
+    >>> calver.simulate(simulator, {"rate": stats.gamma(2)}, 50, seed=1, layout=layout).layout
+    DataLayout(shape (30, 2); names north, south; axis 0 is time; stated)
+    """
+
+    time_axis: int | None | Literal["auto"] = "auto"
+    row_axis: int | None = None
+    _: KW_ONLY
+    names: Sequence[str] | None = None
+    container: str | None = None
+    shape: tuple[int, ...] | None = None
+    source: Literal["stated", "inferred", "guessed"] = "stated"
+
+    def __post_init__(self) -> None:
+        if self.time_axis not in (None, "auto"):
+            whole_number("time_axis", self.time_axis, minimum=-_MOST_AXES)
+        if self.row_axis is not None:
+            whole_number("row_axis", self.row_axis, minimum=-_MOST_AXES)
+        if isinstance(self.names, str):
+            raise TypeError(f"names must be a list, such as [{self.names!r}]")
+        for field in ("names", "shape"):
+            if getattr(self, field) is not None:
+                object.__setattr__(self, field, tuple(getattr(self, field)))
+
+    @property
+    def labels(self) -> Labels | None:
+        """The names together with their container."""
+        return Labels(self.container, tuple(self.names)) if self.container and self.names else None
+
+    def __repr__(self) -> str:
+        parts = [] if self.shape is None else [f"shape {self.shape}"]
+        if self.names:
+            parts.append(f"names {listed(self.names)}")
+        return f"DataLayout({'; '.join([*parts, axes_in_words(self), self.source])})"
+
+
+def axes_in_words(layout: DataLayout) -> str:
+    parts = []
+    if isinstance(layout.time_axis, int):
+        parts.append(f"axis {layout.time_axis} is time")
+    if layout.row_axis is not None:
+        parts.append(f"axis {layout.row_axis} holds unordered rows")
+    unknown = "time is to be inferred" if layout.time_axis == "auto" else "no axis is time"
+    return ", and ".join(parts) or unknown
+
+
+def checked(
+    layout: DataLayout | None, shape: tuple[int, ...], labels: Labels | None = None
+) -> DataLayout:
+    """What was stated, set against one run's shape and labels. No axis is inferred yet."""
+    layout = DataLayout() if layout is None else layout
+    if not isinstance(layout, DataLayout):
+        raise TypeError(f"layout must be a calver.DataLayout, not {layout!r}")
+    if layout.shape not in (None, shape):
+        raise ValueError(f"the layout has shape {layout.shape}, and a run has shape {shape}")
+
+    time_axis = layout.time_axis
+    if time_axis != "auto":
+        time_axis = _from_zero("time_axis", time_axis, shape)
+    row_axis = _from_zero("row_axis", layout.row_axis, shape)
+    if row_axis is not None and row_axis == time_axis:
+        raise ValueError(f"axis {row_axis} cannot be both time_axis and row_axis; drop one")
+    layout = replace(layout, time_axis=time_axis, row_axis=row_axis, shape=shape)
+
+    if labels and layout.names not in (None, labels.names):
+        raise ValueError(f"the runs name their outputs {listed(labels.names)}; leave names= out")
+    if labels:
+        return replace(layout, names=labels.names, container=labels.kind)
+    if layout.names and not layout.container:
+        return replace(layout, container=_container(layout, len(layout.names), shape))
+    return layout
+
+
+def completed(
+    layout: DataLayout | None, data: np.ndarray, labels: Labels | None = None
+) -> DataLayout:
+    """The layout of a stack of runs: what was stated, and the rest as the runs suggest."""
+    layout = checked(layout, data.shape[1:], labels)
+    if layout.time_axis != "auto":
+        return layout
+
+    # Entries with names are different quantities, so they are not time.
+    taken = (layout.row_axis, _NAMED_AXES.get(layout.container or ""))
+    axes = infer_axes(data, [axis for axis in range(data.ndim - 1) if axis not in taken])
+    if layout.row_axis is None:
+        layout = replace(layout, row_axis=axes.rows, source="inferred")
+    return replace(
+        layout, time_axis=axes.time, source="guessed" if axes.ambiguous else layout.source
+    )
+
+
+def warn_if_guessed(layout: DataLayout) -> None:
+    if layout.source == "guessed":
+        warn(
+            f"the runs, of shape {layout.shape}, do not show clearly which axis is time, and axis "
+            f"{layout.time_axis} was taken. A wrong choice loses information, so state it: "
+            "simulate(..., layout=calver.DataLayout(time_axis=...)), with None if there is none"
+        )
+
+
+def sorted_rows(data: np.ndarray, row_axis: int | None) -> np.ndarray:
+    """A stack of data sets, each sorted along its `row_axis` by its first column, then the next."""
+    if row_axis is None:
+        return data
+    rows = np.moveaxis(data, row_axis + 1, 1)
+    columns = np.moveaxis(rows.reshape(*rows.shape[:2], -1), -1, 0)
+    order = np.lexsort(columns[::-1])
+    return np.moveaxis(rows[np.arange(len(rows))[:, None], order], 1, row_axis + 1)
+
+
+def _from_zero(name: str, axis: int | None, shape: tuple[int, ...]) -> int | None:
+    if axis is None:
+        return None
+    if not -len(shape) <= axis < len(shape):
+        raise ValueError(f"{name} is {axis}, but one data set has shape {shape}; axes count from 0")
+    return int(axis) % len(shape)
+
+
+def _container(layout: DataLayout, count: int, shape: tuple[int, ...]) -> str:
+    """The container whose names would run along the one axis that `count` names could belong to."""
+    if shape == (count,):
+        return "series"
+    taken = (layout.time_axis, layout.row_axis)
+    axes = [axis for axis, size in enumerate(shape) if size == count and axis not in taken]
+    if axes == [0]:
+        return "dict"
+    if axes == [1] and len(shape) == 2:
+        return "frame"
+    raise ValueError(
+        f"{count} names do not suit data of shape {shape}; give one for each series or column, "
+        "and state time_axis if both axes have that length"
+    )
