@@ -9,6 +9,7 @@ The length of an axis says nothing: there may be more regions than days. Three s
    and illness do, then they are the rows of a line list.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ from calver.core.inputs.data_sets import failed_rows
 SHORTEST_SERIES = 8  # without a sign, a shorter axis is taken for a plain vector
 _SHORTEST_AXIS = 5  # a shorter one can show no sign
 _MOST_RUNS = 256
+_MOST_ENTRIES = 128  # along an axis; a longer one is thinned
 _MOST_VALUES = 400_000
 _FEWEST_RUNS = 10
 _MOST_COLUMNS = 32  # of a line list
@@ -41,12 +43,10 @@ def infer_axes(data: np.ndarray, allowed: Sequence[int]) -> Axes:
     candidates = [axis for axis in allowed if shape[axis] >= _SHORTEST_AXIS]
     long = [axis for axis in candidates if shape[axis] >= SHORTEST_SERIES]
     by_convention = long[-1] if long else None
-    if not candidates or max(shape) == np.prod(shape):  # a single series leaves no choice
+    if not candidates or max(shape) >= math.prod(shape):  # a single series leaves no choice
         return Axes(by_convention)
 
-    wanted = np.clip(_MOST_VALUES // np.prod(shape), 3 * _FEWEST_RUNS, _MOST_RUNS)
-    runs = data[:: len(data) // wanted + 1]
-    runs = runs[~failed_rows(runs)].astype(float)
+    runs = _sample(data)
     if len(runs) < _FEWEST_RUNS:
         return Axes(by_convention, ambiguous=len(long) > 1)
 
@@ -64,13 +64,13 @@ def infer_axes(data: np.ndarray, allowed: Sequence[int]) -> Axes:
     ]
     if ordered and (long or len(candidates) > 1):
         time = max(ordered, key=order.__getitem__)
-        rivals = [axis for axis in long if axis != time]
-        as_ordered = any(
-            axis in ordered and order[axis] > _CLEAR_RATIO * order[time] for axis in rivals
-        )
+        others = [axis for axis in long if axis != time]
         step = np.mean(np.diff(series[time]) ** 2) / 2
-        as_alike = any(spread[axis] < 1.05 * step for axis in rivals)
-        return Axes(time, ambiguous=as_ordered or as_alike)
+        as_alike = [axis for axis in others if spread[axis] < 1.05 * step]
+        as_ordered = [a for a in others if a in ordered and order[a] > _CLEAR_RATIO * order[time]]
+        if as_alike and time not in long:  # a few regions can look ordered by chance
+            time = as_alike[-1]
+        return Axes(time, ambiguous=bool(as_alike or as_ordered))
 
     steady = [axis for axis in candidates if _CLEAR_RATIO * spread[axis] <= min(spread.values())]
     undecided = by_convention in steady or steady == candidates
@@ -78,6 +78,15 @@ def infer_axes(data: np.ndarray, allowed: Sequence[int]) -> Axes:
     if axis is not None and _is_line_list(series[axis]):
         return Axes(rows=axis)
     return Axes(axis)
+
+
+def _sample(data: np.ndarray) -> np.ndarray:
+    """Evenly spaced runs that worked, with their long axes thinned."""
+    strides = [slice(None, None, math.ceil(size / _MOST_ENTRIES)) for size in data.shape[1:]]
+    thinned = data[:, *strides]
+    wanted = np.clip(_MOST_VALUES // math.prod(thinned.shape[1:]), 3 * _FEWEST_RUNS, _MOST_RUNS)
+    worked = np.flatnonzero(~failed_rows(thinned))
+    return thinned[worked[:: len(worked) // wanted + 1]].astype(float)
 
 
 def _normal_scores(values: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from calver.core.inputs.data_sets import labels_of, listed
 from calver.core.posterior import Posterior, SmoothPosterior
 from calver.core.prior.marginals import Marginal
 from calver.core.prior.mixture import NormalMixture
-from calver.core.prior.transforms import to_real_line
+from calver.core.prior.transforms import PowerTransform
 
 _MOST_DRAWS = 10_000
 _DRAWS_PER_PARAMETER = 10
@@ -41,7 +41,7 @@ def estimate(draws: object, bounds: Mapping[str, Any] | None) -> dict[str, Margi
     continuous = table.drop(columns=discrete)
     if continuous.size:
         _require_a_density(continuous, effective)
-        mixture = _fit_mixture(continuous, ends[continuous.columns], effective)
+        mixture = _fit_mixture(continuous, ends, effective)
         entries.update(zip(continuous.columns, mixture.marginals(), strict=True))
     for name in continuous:
         if table[name].min() >= 0 and entries[name].cdf(0) > _NOTABLE_MASS:
@@ -123,7 +123,8 @@ def _fit_mixture(table: pd.DataFrame, ends: pd.DataFrame, effective: float) -> N
     """By maximum likelihood, with the number of components that has the lowest BIC."""
     from sklearn.mixture import GaussianMixture  # slow to import
 
-    y = np.column_stack([to_real_line(table[name].to_numpy(), *ends[name]) for name in table])
+    transforms = {name: PowerTransform.fit(x.to_numpy(), *ends[name]) for name, x in table.items()}
+    y = np.column_stack([transforms[name].forward(x.to_numpy()) for name, x in table.items()])
     d = y.shape[1]
     # Whitening keeps the floor on the variances from blurring a narrow ridge.
     centre = y.mean(axis=0)
@@ -141,4 +142,4 @@ def _fit_mixture(table: pd.DataFrame, ends: pd.DataFrame, effective: float) -> N
     best = fits[np.argmin(bics)]
     means = centre + best.means_ @ factor.T
     covariances = factor @ best.covariances_ @ factor.T
-    return NormalMixture(best.weights_, means, covariances, ends.to_numpy().T)
+    return NormalMixture(best.weights_, means, covariances, np.array(list(transforms.values())))

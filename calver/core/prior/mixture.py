@@ -1,6 +1,6 @@
 """A mixture of multivariate normals, which can follow skewed, curved and separate modes.
 
-It lives on the real line: a parameter with bounds enters as its log or logit.
+It lives on the real line, where each parameter is taken by its own `PowerTransform`.
 """
 
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from scipy import special
 
 from calver.core.prior.joints import Joint
 from calver.core.prior.marginals import Marginal, frozen
-from calver.core.prior.transforms import from_real_line, normal_score, to_real_line
+from calver.core.prior.transforms import PowerTransform, normal_score
 
 _BISECTIONS = 45
 
@@ -22,24 +22,25 @@ class NormalMixture(Joint):
     weights: np.ndarray  # (components,)
     means: np.ndarray  # (components, size)
     covariances: np.ndarray  # (components, size, size)
-    bounds: np.ndarray  # (size, 2)
+    transforms: np.ndarray  # a row for each parameter: the fields of its PowerTransform
 
     def __post_init__(self) -> None:
-        self.size = len(self.bounds)
+        self.size = len(self.transforms)
+        self._transforms = [PowerTransform(*row) for row in self.transforms]
 
     def __str__(self) -> str:
         return f"a mixture of {len(self.weights)} normal(s), fitted to draws"
 
     def marginal(self, j: int) -> Marginal:
         covariances = self.covariances[:, [j]][:, :, [j]]
-        alone = NormalMixture(self.weights, self.means[:, [j]], covariances, self.bounds[[j]])
+        alone = NormalMixture(self.weights, self.means[:, [j]], covariances, self.transforms[[j]])
         return frozen(_Variable(alone))
 
     def to_normal(self, theta: np.ndarray) -> np.ndarray:
         conditional = _Conditional(self, len(theta))
         z = np.empty(theta.shape)
-        for j, ends in enumerate(self.bounds):
-            y = to_real_line(theta[:, j], *ends)
+        for j, transform in enumerate(self._transforms):
+            y = transform.forward(theta[:, j])
             z[:, j] = normal_score(conditional.tail(y, 1), conditional.tail(y, -1))
             conditional.observe(y)
         return z
@@ -47,23 +48,19 @@ class NormalMixture(Joint):
     def from_normal(self, z: np.ndarray) -> np.ndarray:
         conditional = _Conditional(self, len(z))
         theta = np.empty(z.shape)
-        for j, ends in enumerate(self.bounds):
+        for j, transform in enumerate(self._transforms):
             y = conditional.quantile(z[:, j])
-            theta[:, j] = from_real_line(y, *ends)
+            theta[:, j] = transform.inverse(y)
             conditional.observe(y)
         return theta
 
     def log_density(self, theta: np.ndarray) -> np.ndarray:
         conditional = _Conditional(self, len(theta))
-        for j, ends in enumerate(self.bounds):
-            conditional.observe(to_real_line(theta[:, j], *ends))
-
-        # A log's or logit's slope is (high - low) / ((θ - low) (high - θ)), less infinite factors.
-        low, high = self.bounds.T
-        gaps = np.array([theta - low, high - theta])
-        log_slopes = _finite_log(high - low) - _finite_log(gaps.clip(1e-300)).sum(axis=0)
-        log_density = special.logsumexp(conditional.log_weights, axis=1) + log_slopes.sum(axis=1)
-        return np.where((gaps > 0).all(axis=(0, 2)), log_density, -np.inf)
+        log_slopes = np.zeros(len(theta))
+        for j, transform in enumerate(self._transforms):
+            conditional.observe(transform.forward(theta[:, j]))
+            log_slopes += transform.log_slope(theta[:, j])
+        return special.logsumexp(conditional.log_weights, axis=1) + log_slopes
 
 
 class _Conditional:
@@ -111,8 +108,11 @@ class _Variable:
 
     mixture: NormalMixture
 
+    def __str__(self) -> str:
+        return str(self.mixture)
+
     def support(self) -> tuple[float, ...]:
-        return tuple(self.mixture.bounds[0])
+        return tuple(self.mixture.transforms[0, :2])
 
     def pdf(self, x: np.ndarray) -> np.ndarray:
         return np.exp(self.mixture.log_density(np.reshape(x, (-1, 1)))).reshape(np.shape(x))
@@ -131,7 +131,3 @@ class _Variable:
 
     def _quantiles(self) -> np.ndarray:
         return self.icdf((np.arange(4000) + 0.5) / 4000)
-
-
-def _finite_log(x: np.ndarray) -> np.ndarray:
-    return np.log(np.where(np.isfinite(x), x, 1))

@@ -2,6 +2,7 @@
 
 import ast
 import operator
+import re
 from dataclasses import asdict
 from typing import Any
 
@@ -80,8 +81,9 @@ def _marginal_to_json(name: str, marginal: Marginal) -> Json:
         "kwds": _as_lists(marginal.kwds),
     }
     if hasattr(marginal, "variable"):
-        with np.printoptions(legacy="1.25", floatmode="unique", threshold=10**6):
-            entry |= {"family": "expression", "text": repr(marginal.variable)}
+        with np.printoptions(floatmode="unique", threshold=10**6):
+            text = re.sub(r"np\.\w+\((.*?)\)", r"\1", repr(marginal.variable))
+        entry |= {"family": "expression", "text": text}
     elif hasattr(family, "xk"):
         entry |= {"family": "table", "values": [family.xk.tolist(), family.pk.tolist()]}
     elif isinstance(family, stats.rv_histogram):

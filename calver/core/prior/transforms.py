@@ -1,7 +1,9 @@
 """Maps between a parameter's own range, the real line and normal scores."""
 
+from typing import NamedTuple, Self
+
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 
 def to_real_line(x: np.ndarray, low: float, high: float) -> np.ndarray:
@@ -30,3 +32,46 @@ def normal_score(below: np.ndarray, above: np.ndarray) -> np.ndarray:
     """The standard normal value with these tail probabilities. Each tail keeps its digits."""
     smaller = special.ndtri(np.minimum(below, above).clip(1e-300))
     return np.where(below < above, smaller, -smaller)
+
+
+class PowerTransform(NamedTuple):
+    """`to_real_line`, then standardising, then Yeo and Johnson's (2000) power, which undoes skew.
+
+    Without the power, a normal fitted to the log of draws that crowd at 0 has far too long a tail.
+    """
+
+    low: float
+    high: float
+    centre: float
+    scale: float
+    power: float  # from 0 to 2, so that it maps onto the whole line
+
+    @classmethod
+    def fit(cls, x: np.ndarray, low: float, high: float) -> Self:
+        y = to_real_line(x, low, high)
+        power = stats.yeojohnson_normmax((y - y.mean()) / y.std())
+        return cls(low, high, y.mean(), y.std(), np.clip(power, 0.2, 1.8))
+
+    def forward(self, x: np.ndarray) -> np.ndarray:
+        y = self._standardised(x)
+        return np.sign(y) * special.boxcox1p(np.abs(y), self._power_at(y))
+
+    def inverse(self, z: np.ndarray) -> np.ndarray:
+        y = np.sign(z) * special.inv_boxcox1p(np.abs(z), self._power_at(z))
+        return from_real_line(self.centre + self.scale * y, self.low, self.high)
+
+    def log_slope(self, x: np.ndarray) -> np.ndarray:
+        """Of `forward`; -inf outside the bounds."""
+        y = self._standardised(x)
+        log_slope = (self._power_at(y) - 1) * np.log1p(np.abs(y)) - np.log(self.scale)
+        # A log's or logit's slope is 1 / (x - low) + 1 / (high - x).
+        if np.isfinite([self.low, self.high]).any():
+            gaps = np.array([x - self.low, self.high - x]).clip(1e-300)
+            log_slope += np.log(np.sum(1 / gaps, axis=0))
+        return np.where((x > self.low) & (x < self.high), log_slope, -np.inf)
+
+    def _standardised(self, x: np.ndarray) -> np.ndarray:
+        return (to_real_line(x, self.low, self.high) - self.centre) / self.scale
+
+    def _power_at(self, y: np.ndarray) -> np.ndarray:
+        return np.where(y < 0, 2 - self.power, self.power)

@@ -1,0 +1,134 @@
+"""What the data are: stated or inferred once, carried by the runs, and used by the features."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from layout_problems import PRIOR, PROBLEMS, line_list, regions
+from scipy import stats
+from weekly import assert_near, heard, week
+
+import calver
+from calver import DataLayout, Simulations
+from calver.core.features import Features
+
+
+def axes(runs):
+    return runs.layout.time_axis, runs.layout.row_axis
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_the_axes_are_inferred_in_either_order(name):
+    simulator, time_axis, row_axis = PROBLEMS[name]
+    runs = calver.simulate(simulator, PRIOR, 100, seed=1)
+    assert axes(runs) == (time_axis, row_axis)
+
+    last = runs.data.ndim - 2
+    turned = Simulations(PRIOR, runs.theta, [run.T for run in runs.data])
+    assert axes(turned) == tuple(None if a is None else last - a for a in (time_axis, row_axis))
+
+
+def test_failed_runs_and_gaps_do_not_hide_the_time_axis():
+    def patchy(theta, rng):
+        run = np.where(rng.random((40, 30)) < 0.1, np.nan, regions(theta, rng))
+        return run.T if rng.random() < 0.2 else np.nan
+
+    assert axes(calver.simulate(patchy, PRIOR, 300, seed=1)) == (0, None)
+
+
+@pytest.mark.parametrize(
+    ("simulator", "time_axis"),
+    [
+        (lambda theta, rng: rng.normal(theta[0]), None),
+        (week, None),
+        (lambda theta, rng: rng.poisson(theta[0], (1, 20)), 1),
+        (lambda theta, rng: pd.Series(rng.poisson(theta[0], 9), list("abcdefghi")), None),
+        (lambda theta, rng: pd.DataFrame(rng.poisson(theta[0], (8, 9)), None, [*"abcdefghi"]), 0),
+        (lambda theta, rng: dict(zip("abcdefghi", rng.poisson(9, (9, 8)), strict=True)), 1),
+    ],
+)
+def test_names_and_short_vectors_are_not_time(simulator, time_axis):
+    assert axes(calver.simulate(simulator, PRIOR, 40, seed=1)) == (time_axis, None)
+
+
+def test_a_stated_layout_wins_and_goes_with_every_part_and_file(tmp_path):
+    runs = calver.simulate(regions, PRIOR, 30, seed=1, layout=DataLayout(time_axis=-2))
+    runs.save(tmp_path / "runs.npz")
+    assert runs.layout == DataLayout(0, shape=(40, 30), source="stated")
+    assert runs[:2].layout == Simulations.load(tmp_path / "runs.npz").layout == runs.layout
+
+    inferred = calver.simulate(lambda theta, rng: regions(theta, rng).T, PRIOR, 30, seed=1)
+    inferred[:2].save(tmp_path / "few.npz")  # too few to infer anything from
+    assert Simulations.load(tmp_path / "few.npz").layout == inferred.layout
+    assert repr(inferred.layout) == "DataLayout(shape (30, 40); axis 0 is time; inferred)"
+
+
+def test_replaced_data_get_a_new_layout():
+    runs = calver.simulate(regions, PRIOR, 30, seed=1)
+    runs.data = runs.data[:, 0]
+    assert runs.layout.shape == (30,) and axes(runs) == (0, None)
+
+
+@pytest.mark.filterwarnings("ignore::calver.CalverWarning")
+def test_stated_names_match_the_observed_columns():
+    layout = DataLayout(names=["a", "b"])
+    runs = calver.simulate(lambda t, rng: rng.poisson(t, (9, 2)), PRIOR, 200, seed=1, layout=layout)
+    fit = calver.RankABC(runs, centroid=0.05)
+    table = pd.DataFrame({"b": [3] * 9, "a": [15] * 9})
+    assert np.array_equal(fit(table, 1).draws, fit([[15, 3]] * 9, 1).draws)
+
+
+@pytest.mark.parametrize(
+    ("layout", "message"),
+    [
+        (lambda: DataLayout(time_axis=2), r"time_axis is 2, but one data set has shape \(40, 30\)"),
+        (lambda: DataLayout(time_axis="days"), "time_axis must be a whole number"),
+        (lambda: DataLayout(time_axis=1, row_axis=-1), "cannot be both"),
+        (lambda: DataLayout(shape=(30, 40)), r"the layout has shape \(30, 40\)"),
+        (lambda: DataLayout(names=["a", "b"]), "2 names do not suit"),
+        (lambda: {"time_axis": 1}, "must be a calver.DataLayout"),
+    ],
+)
+def test_a_wrong_layout_is_refused_before_a_second_run(layout, message):
+    made = []
+
+    def counted(theta, rng):
+        made.append(theta)
+        return regions(theta, rng)
+
+    with pytest.raises((TypeError, ValueError), match=message):
+        calver.simulate(counted, PRIOR, 1000, seed=1, layout=layout())
+    assert len(made) <= 1
+
+
+def test_a_guess_brings_a_warning_whose_advice_ends_it():
+    def replicates(theta, rng):
+        """Ten like regions with a change of rate, or two groups of regions over ten like days."""
+        return rng.poisson(np.repeat(theta, 6)[:, None], (12, 10))
+
+    for layout, warned in ((None, True), (DataLayout(time_axis=1), False)):
+        with heard() as said:
+            calver.NeuralFit(calver.simulate(replicates, PRIOR, 100, seed=1, layout=layout), seed=1)
+        assert any("which axis is time" in text for text in said) == warned
+
+
+def test_features_ignore_the_order_of_rows_but_not_their_pairing():
+    runs = calver.simulate(line_list, PRIOR, 100, seed=1)
+    features = Features.learn(runs.data, runs.layout)
+    order = np.random.default_rng(1).permutation(100)
+    unpaired = np.stack([runs.data[:, :, 0], runs.data[:, order, 1]], axis=-1)
+    usual = features(runs.data).standardised
+    assert np.array_equal(features(runs.data[:, order]).standardised, usual)
+    assert not np.allclose(features(unpaired).standardised, usual)
+
+
+@pytest.mark.filterwarnings("ignore::calver.CalverWarning")
+def test_a_region_with_its_own_rate_is_found_among_more_regions_than_days():
+    """Its 30 counts alone inform that rate, so the exact posterior is a gamma."""
+    data = regions([10, 10], np.random.default_rng(2)).T
+    exact = stats.gamma(2 + data[:, 19].sum(), scale=1 / 30.2)
+    runs = calver.simulate(lambda theta, rng: regions(theta, rng).T, PRIOR, 2000, seed=1)
+    assert_near(calver.NeuralFit(runs, seed=3)(data, 4), exact)
+
+    mistaken = Simulations(PRIOR, runs.theta, runs.data, layout=DataLayout(time_axis=1))
+    with pytest.raises(AssertionError):
+        assert_near(calver.NeuralFit(mistaken, seed=3)(data, 4), exact)
