@@ -1,6 +1,9 @@
 """Deterministic outbreak models with a transmission rate `beta` and a recovery rate `gamma`."""
 
+from __future__ import annotations
+
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 import numpy as np
@@ -14,11 +17,88 @@ from calver.core.validate import number, whole_number
 from calver.models.sveir.solver import MAX_RATE, NO_LATENCY, solve, solve_many
 
 
-class SVEIR:
-    """Hunter and Duggan's model: SEIR with a leaky vaccine. Rates are per day.
+class _Model(ABC):
+    """A model that the compiled solver can run, given its constants."""
 
-    On day 0, `infectious` people are infectious and a share `vaccinated` of the rest is vaccinated.
-    A case is a move from E to I. `prior` is the paper's: lognormal(0, 1), cut to a box.
+    def solver(self, days: int, gradient: bool = False) -> Callable[[float, float], np.ndarray]:
+        """The model's curve as the fitting methods take it; see `calver.methods.ode.problem`.
+
+        Parameters
+        ----------
+        days : int
+            The curve covers days 1 to `days`.
+        gradient : bool, default False
+            Whether to add its derivatives by beta and by gamma, as two more rows.
+
+        Returns
+        -------
+        callable
+            `curve(beta, gamma)` gives an array of shape (1, days) or (3, days), which the next
+            call overwrites.
+        """
+        fits_in_memory(f"{whole_number('days', days):,} days", 24 * days)
+        constants = self._constants()
+        out = np.empty((3 if gradient else 1, days))
+
+        def curve(beta: float, gamma: float) -> np.ndarray:
+            if not (0 <= beta <= MAX_RATE and 0 <= gamma <= MAX_RATE):
+                raise ValueError(
+                    f"beta = {beta:g} and gamma = {gamma:g} must be between 0 and {MAX_RATE:g} "
+                    "a day; keep the prior within that range"
+                )
+            solve(beta, gamma, constants, out)
+            return out
+
+        return curve
+
+    def __repr__(self) -> str:
+        settings = ", ".join(f"{k}={v}" for k, v in vars(self).items() if k != "prior")
+        return f"{type(self).__name__}({settings})"
+
+    def _curves(self, beta: ArrayLike, gamma: ArrayLike, days: int) -> np.ndarray:
+        days = whole_number("days", days)
+        beta, gamma = np.broadcast_arrays(_rates("beta", beta), _rates("gamma", gamma))
+        fits_in_memory(f"{beta.size:,} curves of {days:,} days", 8 * beta.size * days)
+        curves = solve_many(beta.flatten(), gamma.flatten(), self._constants(), days)
+        return curves.reshape(*beta.shape, days)
+
+    @abstractmethod
+    def _constants(self) -> np.ndarray:
+        """The population; S, Sv and I on day 0; the vaccine's leak; and sigma."""
+
+
+class SVEIR(_Model):
+    """Hunter and Duggan's deterministic model: SEIR with a leaky vaccine.
+
+    Its parameters are the rates of transmission, `beta`, and of recovery, `gamma`, both per day.
+    A case is a move from E to I. `BootstrapFit` and `HMCFit` fit it to daily counts.
+
+    Parameters
+    ----------
+    population : int
+        The number of people, 2 or more.
+    vaccinated : float, default 0.0
+        The share that is vaccinated, of those who are not infectious on day 0.
+    efficacy : float, default 0.97
+        The share by which the vaccine lowers the rate of infection.
+    latent_days : float, default 10.0
+        The mean time in E, from 0.1 to 1,000.
+    infectious : float, default 1
+        The number of people who are infectious on day 0.
+
+    Attributes
+    ----------
+    prior : dict
+        The paper's: lognormal(0, 1), cut to 0.125 ≤ `beta` ≤ 2.5 and 0.1 ≤ `gamma` ≤ 1.
+
+    Examples
+    --------
+    >>> import calver
+    >>> model = calver.SVEIR(population=9547, vaccinated=0.5)
+    >>> model.incidence(beta=1.5, gamma=0.2, days=120).shape
+    (120,)
+    >>> print(model.control_number(beta=1.5, gamma=0.2).round(2))
+    3.86
     """
 
     def __init__(
@@ -42,24 +122,40 @@ class SVEIR:
 
     @property
     def largest_total(self) -> float:
-        """Nobody is a case twice; the margin is for noisy counts."""
+        """The most cases that data may hold. Nobody is a case twice; the margin is for noise."""
         return 3.0 * self.population
 
     def incidence(self, beta: ArrayLike, gamma: ArrayLike, days: int) -> np.ndarray:
-        """New cases on days 1 to `days`. Arrays of rates give shape (..., days)."""
-        return _curves(beta, gamma, self._constants(), days)
+        """Solve for the new cases on each day.
+
+        Parameters
+        ----------
+        beta, gamma : float or array_like
+            Rates from 0 to 1,000 a day. Arrays are broadcast against each other.
+        days : int
+            The curve covers days 1 to `days`.
+
+        Returns
+        -------
+        ndarray of shape (..., days)
+            A curve for each pair of rates.
+        """
+        return self._curves(beta, gamma, days)
 
     def control_number(self, beta: ArrayLike, gamma: ArrayLike) -> np.ndarray:
-        """Rc: the cases that one case causes at the start, given the vaccine."""
+        """Rc: the cases that one case causes at the start, given the vaccine.
+
+        Parameters
+        ----------
+        beta, gamma : float or array_like
+            As in `incidence`.
+
+        Returns
+        -------
+        float or ndarray
+            beta / gamma x (1 - vaccinated x efficacy).
+        """
         return np.divide(beta, gamma) * (1 - self.vaccinated * self.efficacy)
-
-    def solver(self, days: int, gradient: bool = False) -> Callable[[float, float], np.ndarray]:
-        """The incidence as the fitting methods take it; see `calver.methods.ode.problem`."""
-        return _solver(self._constants(), days, gradient)
-
-    def __repr__(self) -> str:
-        settings = ", ".join(f"{k}={v}" for k, v in vars(self).items() if k != "prior")
-        return f"SVEIR({settings})"
 
     def _constants(self) -> np.ndarray:
         rest = self.population - self.infectious
@@ -67,10 +163,15 @@ class SVEIR:
         return np.array([self.population, *start, 1 - self.efficacy, 1 / self.latent_days])
 
 
-class SIR:
+class SIR(_Model):
     """SIR from one infectious person, observed as the number who are ill on each day.
 
     `prior` is that of Stan's boarding-school case study (Grinsztajn et al. 2021).
+
+    Parameters
+    ----------
+    population : int
+        The number of people, 2 or more.
     """
 
     largest_total = math.inf
@@ -83,46 +184,31 @@ class SIR:
         }
 
     def prevalence(self, beta: ArrayLike, gamma: ArrayLike, days: int) -> np.ndarray:
-        """The number ill on days 1 to `days`. Arrays of rates give shape (..., days)."""
-        return _curves(beta, gamma, self._constants(), days)
+        """Solve for the number ill on each day.
 
-    def solver(self, days: int, gradient: bool = False) -> Callable[[float, float], np.ndarray]:
-        """The prevalence as the fitting methods take it; see `calver.methods.ode.problem`."""
-        return _solver(self._constants(), days, gradient)
+        Parameters
+        ----------
+        beta, gamma : float or array_like
+            Rates from 0 to 1,000 a day. Arrays are broadcast against each other.
+        days : int
+            The curve covers days 1 to `days`.
+
+        Returns
+        -------
+        ndarray of shape (..., days)
+            A curve for each pair of rates.
+        """
+        return self._curves(beta, gamma, days)
 
     def _constants(self) -> np.ndarray:
         return np.array([self.population, self.population - 1, 0, 1, 0, NO_LATENCY])
-
-
-def _solver(
-    constants: np.ndarray, days: int, gradient: bool
-) -> Callable[[float, float], np.ndarray]:
-    fits_in_memory(f"{whole_number('days', days):,} days", 24 * days)
-    out = np.empty((3 if gradient else 1, days))
-
-    def curve(beta: float, gamma: float) -> np.ndarray:
-        if not (0 <= beta <= MAX_RATE and 0 <= gamma <= MAX_RATE):
-            raise ValueError(
-                f"beta = {beta:g} and gamma = {gamma:g} must be between 0 and {MAX_RATE:g} a day; "
-                "keep the prior within that range"
-            )
-        solve(beta, gamma, constants, out)
-        return out
-
-    return curve
-
-
-def _curves(beta: ArrayLike, gamma: ArrayLike, constants: np.ndarray, days: int) -> np.ndarray:
-    days = whole_number("days", days)
-    beta, gamma = np.broadcast_arrays(_rates("beta", beta), _rates("gamma", gamma))
-    fits_in_memory(f"{beta.size:,} curves of {days:,} days", 8 * beta.size * days)
-    return solve_many(beta.flatten(), gamma.flatten(), constants, days).reshape(*beta.shape, days)
 
 
 def _rates(name: str, value: ArrayLike) -> np.ndarray:
     rates = np.asarray(value)
     if rates.dtype.kind not in "iuf":
         raise TypeError(f"{name} must be a number or an array of numbers, not {value!r}")
-    if (bad := ~((rates >= 0) & (rates <= MAX_RATE))).any():
-        raise ValueError(f"{name} must be between 0 and {MAX_RATE:g} a day, not {rates[bad][0]}")
+    invalid = rates[~((rates >= 0) & (rates <= MAX_RATE))]
+    if invalid.size:
+        raise ValueError(f"{name} must be between 0 and {MAX_RATE:g} a day, not {invalid[0]}")
     return rates.astype(float)

@@ -1,7 +1,11 @@
 """Fixed-step Runge-Kutta for SVEIR and SIR, with the exact gradient of what it computes.
 
-A state is (S, Sv, E, I). Its derivatives by beta and gamma go through the same four stages, so
-the gradient is that of the numerical solution and a sampler sees no solver noise.
+A state is (S, Sv, E, I), where Sv are the vaccinated. With the force of infection f = beta I / N,
+
+    S' = -f S      Sv' = -leak f Sv      E' = f (S + leak Sv) - sigma E      I' = sigma E - gamma I
+
+The state's derivatives by beta and gamma go through the same four stages (the tangent linear
+model), so the gradient is that of the numerical solution and a sampler sees no solver noise.
 """
 
 import math
@@ -23,12 +27,17 @@ _inlined = compiled(forceinline=True, fastmath={"contract"})
 
 @compiled(nogil=True, fastmath={"contract"})
 def solve(beta: float, gamma: float, constants: np.ndarray, out: np.ndarray) -> None:
-    """Fill `out[0]` with the daily curve and, if `out` has three rows, the rest with its slopes."""
-    n, leak, sigma = constants[POPULATION], constants[LEAK], constants[SIGMA]
-    steps, rates = _steps_per_day(beta, gamma, sigma), (beta / n, gamma, leak, sigma)
+    """Fill `out[0]` with the daily curve and any two further rows with its gradient."""
+    n = constants[POPULATION]
+    leak = constants[LEAK]
+    sigma = constants[SIGMA]
+    steps = _steps_per_day(beta, gamma, sigma)
+    rates = (beta / n, gamma, leak, sigma)
+
     x = (constants[UNVACCINATED], constants[VACCINATED], 0.0, constants[INFECTIOUS])
     by_beta = by_gamma = (0.0, 0.0, 0.0, 0.0)
-    slopes = len(out) == 3
+    with_gradient = len(out) == 3
+
     for day in range(out.shape[1]):
         if day == _SLOW_FROM_DAY:
             steps = (steps + 1) // 2
@@ -37,20 +46,25 @@ def solve(beta: float, gamma: float, constants: np.ndarray, out: np.ndarray) -> 
         for _ in range(steps):
             x, stages, new = _step(x, rates, h)
             cases += new
-            if slopes:
+            if with_gradient:
                 by_beta, new = _tangent_step(stages, by_beta, rates, 1 / n, 0.0, h)
                 cases_by_beta += new
                 by_gamma, new = _tangent_step(stages, by_gamma, rates, 0.0, 1.0, h)
                 cases_by_gamma += new
+
         if sigma == NO_LATENCY:
-            cases, cases_by_beta, cases_by_gamma = x[3], by_beta[3], by_gamma[3]
+            cases = x[3]
+            cases_by_beta = by_beta[3]
+            cases_by_gamma = by_gamma[3]
         out[0, day] = cases
-        if slopes:
-            out[1, day], out[2, day] = cases_by_beta, cases_by_gamma
+        if with_gradient:
+            out[1, day] = cases_by_beta
+            out[2, day] = cases_by_gamma
 
 
 @compiled(nogil=True)
 def solve_many(beta: np.ndarray, gamma: np.ndarray, constants: np.ndarray, days: int) -> np.ndarray:
+    """The daily curve for each pair of `beta` and `gamma`."""
     curves = np.empty((len(beta), days))
     for i in range(len(beta)):
         solve(beta[i], gamma[i], constants, curves[i : i + 1])
@@ -98,6 +112,7 @@ def _tangent_step(
 
 @_inlined
 def _slope(x: State, rates: State) -> State:
+    """The state's rate of change. `rates` is (beta / N, gamma, leak, sigma)."""
     s, v, e, i = x
     contact, gamma, leak, sigma = rates
     return _flows(contact * s * i, leak * contact * v * i, e, gamma * i, sigma)
@@ -105,15 +120,19 @@ def _slope(x: State, rates: State) -> State:
 
 @_inlined
 def _tangent(x: State, d: State, rates: State, d_contact: float, d_gamma: float) -> State:
+    """The derivative of `_slope`, by the product rule."""
     s, v, _, i = x
     contact, gamma, leak, sigma = rates
-    force, d_force = contact * i, contact * d[3] + d_contact * i
-    from_s, from_v = force * d[0] + d_force * s, leak * (force * d[1] + d_force * v)
+    force = contact * i
+    d_force = contact * d[3] + d_contact * i
+    from_s = force * d[0] + d_force * s
+    from_v = leak * (force * d[1] + d_force * v)
     return _flows(from_s, from_v, d[2], gamma * d[3] + d_gamma * i, sigma)
 
 
 @_inlined
 def _flows(from_s: float, from_v: float, e: float, recoveries: float, sigma: float) -> State:
+    """The rate of change, given the infections from S and from Sv. It is linear in the flows."""
     if sigma == NO_LATENCY:
         return -from_s, -from_v, 0.0, from_s + from_v - recoveries
     return -from_s, -from_v, from_s + from_v - sigma * e, sigma * e - recoveries
@@ -121,9 +140,11 @@ def _flows(from_s: float, from_v: float, e: float, recoveries: float, sigma: flo
 
 @_inlined
 def _along(x: State, k: State, h: float) -> State:
+    """x + h k."""
     return x[0] + h * k[0], x[1] + h * k[1], x[2] + h * k[2], x[3] + h * k[3]
 
 
 @_inlined
 def _combine(x: State, k1: State, k2: State, k3: State, k4: State, h: float) -> State:
+    """x + h (k1 + 2 k2 + 2 k3 + k4) / 6."""
     return _along(_along(_along(_along(x, k1, h / 6), k2, h / 3), k3, h / 3), k4, h / 6)
