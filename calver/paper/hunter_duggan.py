@@ -20,11 +20,21 @@ MEASURES = ("MASE", "MAE", "RRMSE")
 
 
 class Tables(NamedTuple):
-    """Each is indexed by method and scenario; `quantiles` by quantity before those."""
+    """The paper's results, or their counterparts here.
 
-    failures: pd.Series  # Tables 2 and 4: % of fits unconverged, or of draws divergent
-    accuracy: pd.DataFrame  # Table 3
-    quantiles: pd.DataFrame  # Tables 5 to 7
+    Attributes
+    ----------
+    failures : Series
+        Tables 2 and 4: % of fits unconverged, or of draws divergent, by method and scenario.
+    accuracy : DataFrame
+        Table 3: a column for each of `MEASURES`, by method and scenario.
+    quantiles : DataFrame
+        Tables 5 to 7: a column for each of `LEVELS`, by quantity, method and scenario.
+    """
+
+    failures: pd.Series
+    accuracy: pd.DataFrame
+    quantiles: pd.DataFrame
 
 
 _FAILURES = """
@@ -88,6 +98,7 @@ _RATIO = """
 
 
 def published() -> Tables:
+    """The paper's Tables 2 to 7."""
     blocks = {"period": _PERIOD, "beta": _BETA, "beta/gamma": _RATIO}
     quantiles = {name: _table(block, LEVELS) for name, block in blocks.items()}
     return Tables(
@@ -98,6 +109,7 @@ def published() -> Tables:
 
 
 def _table(block: str, columns: tuple) -> pd.DataFrame:
+    """A printed block as a table, with the two methods' halves one above the other."""
     values = np.array(block.split(), dtype=float).reshape(len(SCENARIOS), len(METHODS), -1)
     halves = {
         method: pd.DataFrame(values[:, k], SCENARIOS.index, list(columns))

@@ -1,8 +1,10 @@
 """Hunter and Duggan's experiment: outbreaks in the town, each fitted by every method."""
 
+from __future__ import annotations
+
 import time
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,6 +12,7 @@ import pandas as pd
 from calver.checks.accuracy import mae, mase, rrmse
 from calver.compute.cache import map_chunks
 from calver.compute.notices import collected
+from calver.compute.parallel import ExecutorLike
 from calver.compute.storage import Arrays, PathLike
 from calver.core.posterior import Posterior
 from calver.core.seeds import child
@@ -31,12 +34,24 @@ _DIAGNOSTICS = ("unconverged", "divergent", "r_hat", "ess_bulk", "ess_tail")
 
 
 class Study(NamedTuple):
-    """Tables indexed by whichever of quantity, method, scenario and run apply, in that order."""
+    """Tables indexed by whichever of quantity, method, scenario and run apply, in that order.
 
-    outbreaks: pd.DataFrame  # the cases fitted, the days cut off, and how many runs died out first
-    fits: pd.DataFrame  # mean accuracy over the draws, diagnostics, and CPU seconds
-    quantiles: pd.DataFrame  # a column for each level
-    draws: pd.DataFrame  # 100 of each fit, with a column for each quantity
+    Attributes
+    ----------
+    outbreaks : DataFrame
+        The `cases` fitted, the days `cut` off, and how many runs `died_out` first.
+    fits : DataFrame
+        Mean accuracy over the draws, diagnostics, and CPU seconds.
+    quantiles : DataFrame
+        A column for each level.
+    draws : DataFrame
+        100 of each fit, with a column for each quantity.
+    """
+
+    outbreaks: pd.DataFrame
+    fits: pd.DataFrame
+    quantiles: pd.DataFrame
+    draws: pd.DataFrame
 
 
 def run_study(
@@ -47,13 +62,30 @@ def run_study(
     draws: int = 1000,
     cache: PathLike | None = None,
     workers: int | None = None,
-    executor: Any = None,
+    executor: ExecutorLike | None = None,
 ) -> Study:
-    """`runs` outbreaks in each of the nine scenarios. With `cache`, a repeated call resumes.
+    """Simulate outbreaks in each of the nine scenarios, and fit each by every method.
 
-    Each HMC chain has `draws` draws after as many of warm-up.
+    Parameters
+    ----------
+    town : Town
+        Where the outbreaks happen.
+    runs : int, default 50
+        Outbreaks in each scenario.
+    seed : int
+        An outbreak depends only on this, its scenario and its number.
+    draws : int, default 1000
+        Of each HMC chain, after as many of warm-up.
+    cache, workers, executor
+        As in `simulate_at`. With `cache`, a repeated call resumes.
+
+    Returns
+    -------
+    Study
     """
-    runs, draws = whole_number("runs", runs), whole_number("draws", draws, minimum=25)
+    runs = whole_number("runs", runs)
+    draws = whole_number("draws", draws, minimum=25)
+
     index = pd.MultiIndex.from_product([SCENARIOS.index, range(runs)], names=["scenario", "run"])
     tasks = [(*SCENARIOS.loc[name].tolist(), child(seed, f"{name} {run}")) for name, run in index]
     chunks = map_chunks(
@@ -69,10 +101,13 @@ def run_study(
 
 
 def _fit_outbreak(town: Town, draws: int, task: tuple[float, float, int]) -> Arrays:
+    """One outbreak, and a row of results for each of `METHODS`."""
     isolation, vaccinated, seed = task
     rng = np.random.default_rng(seed)
-    whole, died_out = _take_off(town, isolation, vaccinated, rng)
-    cases, model = first_peak(whole), SVEIR(town.population, vaccinated)
+    whole, died_out = _major_outbreak(town, isolation, vaccinated, rng)
+    cases = first_peak(whole)
+    model = SVEIR(town.population, vaccinated)
+
     results = []
     for fit in (
         BootstrapFit(model, start=START),
@@ -83,13 +118,15 @@ def _fit_outbreak(town: Town, draws: int, task: tuple[float, float, int]) -> Arr
         with collected():  # R-hat and divergences are kept and reported
             posterior = fit(cases, rng)
         results.append(_describe(posterior, model, cases, time.process_time() - started))
+
     outbreak = {"cases": cases, "outbreak": np.array([len(whole) - len(cases), died_out])}
     return outbreak | {key: np.array([result[key] for result in results]) for key in results[0]}
 
 
-def _take_off(
+def _major_outbreak(
     town: Town, isolation: float, vaccinated: float, rng: np.random.Generator
 ) -> tuple[np.ndarray, int]:
+    """The first outbreak that does not die out, and how many did before it."""
     for died_out in range(_MOST_ATTEMPTS):
         cases = town.outbreak(isolation=isolation, vaccinated=vaccinated, seed=rng)
         if cases.sum() >= FEWEST_CASES:
@@ -106,28 +143,35 @@ def _describe(posterior: Posterior, model: SVEIR, cases: np.ndarray, seconds: fl
     accuracy = [measure(cases, curves).mean() for measure in (mase, mae, rrmse)]
     diagnostics = [posterior.info.get(name, np.nan) for name in _DIAGNOSTICS]
     values = np.array([beta, gamma, 1 / gamma, beta / gamma, model.control_number(beta, gamma)])
+    kept = np.arange(_KEPT_DRAWS) * len(beta) // _KEPT_DRAWS
     return {
         "fits": np.array([*accuracy, *diagnostics, seconds]),
         "quantiles": np.quantile(values, LEVELS, axis=1).T,
-        "draws": values.T[np.arange(_KEPT_DRAWS) * len(beta) // _KEPT_DRAWS],
+        "draws": values.T[kept],
     }
 
 
 def _gather(chunks: list[Arrays], index: pd.MultiIndex) -> Study:
-    def by_method(key: str, columns: tuple, pick: Any = ...) -> pd.DataFrame:
-        values = np.array([chunk[key] for chunk in chunks])
+    """Tables from the results of the outbreaks, which `index` labels."""
+
+    def stacked(key: str) -> np.ndarray:
+        return np.array([chunk[key] for chunk in chunks])
+
+    def by_method(values: np.ndarray, columns: tuple) -> pd.DataFrame:
         tables = {}
         for k, method in enumerate(METHODS):
-            rows = values[:, k][:, pick].reshape(-1, len(columns))
+            rows = values[:, k].reshape(-1, len(columns))
             tables[method] = pd.DataFrame(rows, index.repeat(len(rows) // len(index)), columns)
         return pd.concat(tables, names=["method"]).sort_index()
 
-    outbreaks = pd.DataFrame([chunk["outbreak"] for chunk in chunks], index, ["cut", "died_out"])
+    outbreaks = pd.DataFrame(stacked("outbreak"), index, ["cut", "died_out"])
     outbreaks["cases"] = [chunk["cases"] for chunk in chunks]
-    quantiles = {name: by_method("quantiles", LEVELS, j) for j, name in enumerate(QUANTITIES)}
+    quantiles = {
+        name: by_method(stacked("quantiles")[:, :, j], LEVELS) for j, name in enumerate(QUANTITIES)
+    }
     return Study(
         outbreaks,
-        by_method("fits", (*MEASURES, *_DIAGNOSTICS, "seconds")),
+        by_method(stacked("fits"), (*MEASURES, *_DIAGNOSTICS, "seconds")),
         pd.concat(quantiles, names=["quantity"]).sort_index(),
-        by_method("draws", QUANTITIES),
+        by_method(stacked("draws"), QUANTITIES),
     )

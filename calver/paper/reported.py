@@ -36,14 +36,19 @@ def comparison(runs: dict[str, dict[str, Any]]) -> list[dict[str, str]]:
             value = runs.get(f"{notebook}/{case}/paper", {}).get("values")
             for part in key.split("."):
                 value = value.get(part) if isinstance(value, dict) else None
-            what = {"quantity": f"{quantity} (case {case})", "paper": paper}
             rows.append(
-                what | {"ours": _formatted(value, spec), "figure": figure, "notebook": notebook}
+                {
+                    "quantity": f"{quantity} (case {case})",
+                    "paper": paper,
+                    "ours": _formatted(value, spec),
+                    "figure": figure,
+                    "notebook": notebook,
+                }
             )
     return rows
 
 
-def _formatted(value: Any, spec: str) -> str:
+def _formatted(value: object, spec: str) -> str:
     if value is None:
         return "not run at paper scale"
     if not isinstance(value, int | float):

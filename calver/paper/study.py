@@ -1,11 +1,14 @@
 """The paper's data sets and methods, built as notebooks 02 to 04 explain, and cached."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
+from calver.compute.parallel import ExecutorLike
 from calver.compute.storage import PathLike
 from calver.core.choices import SCALES
 from calver.core.seeds import child
@@ -20,6 +23,8 @@ from calver.models.agents import paper_model
 
 @dataclass(frozen=True)
 class Sizes:
+    """The runs at each point of method 1's grid, the training and test runs, and a `centroid`."""
+
     runs_per_point: int
     train: int
     test: int
@@ -27,12 +32,36 @@ class Sizes:
 
 
 class Study:
-    """One case at one scale. Each part is computed, or read from the cache, when first used."""
+    """One case at one scale. Each part is computed, or read from the cache, when first used.
+
+    Parameters
+    ----------
+    case : {"one", "two"}
+        As in `paper_model`.
+    scale : {"quick", "paper"}
+        "paper" has the paper's numbers of runs.
+    seed : int
+        Each part derives a seed of its own from this.
+    cache, executor
+        As in `simulate_at`.
+
+    Attributes
+    ----------
+    model : AgentModel
+    sizes : Sizes
+        `runs_per_point`, `train`, `test` and `centroid`.
+    """
 
     def __init__(
-        self, case: str, scale: str, seed: int, cache: PathLike | None = None, executor: Any = None
+        self,
+        case: str,
+        scale: str,
+        seed: int,
+        cache: PathLike | None = None,
+        executor: ExecutorLike | None = None,
     ) -> None:
-        self.model, self.seed = paper_model(case), seed
+        self.model = paper_model(case)
+        self.seed = seed
         self.sizes = {
             "quick": Sizes(200, 17_000, 300, 0.005),
             "paper": Sizes(5_000, 85_000, 1_000 if case == "one" else 1_666, 0.001),
@@ -41,19 +70,22 @@ class Study:
 
     @classmethod
     def of(cls, run: Any) -> Self:
-        """The study that a notebook's `run` asks for."""
+        """The study that a notebook's `run`, from `lab.start`, asks for."""
         return cls(run.case, run.scale, run.seed, **run.resources)
 
     @cached_property
     def train(self) -> Simulations:
+        """Method 2's training runs, from the prior."""
         return self._from_prior(self.sizes.train, "train")
 
     @cached_property
     def test(self) -> Simulations:
+        """The test sets, from the prior."""
         return self._from_prior(self.sizes.test, "test")
 
     @cached_property
     def method1(self) -> EmpiricalLikelihoodMCMC:
+        """MCMC on a likelihood that is estimated from runs on a grid."""
         return EmpiricalLikelihoodMCMC.from_simulator(
             self.model,
             self.model.prior,
@@ -64,6 +96,7 @@ class Study:
 
     @cached_property
     def method2(self) -> RankABC:
+        """Rank-weighted ABC on the running totals of `train`."""
         return RankABC(self.train, summary=cumulative, centroid=self.sizes.centroid)
 
     @property
@@ -77,6 +110,9 @@ class Study:
         share = self.test.data.sum(axis=2) / self.model.support[1]
         first = np.argmax(((share >= 0.5) & (share <= 0.95)).all(axis=1))
         return self.test.data[first], self.test.theta[first]
+
+    def __repr__(self) -> str:
+        return f"Study({', '.join(self.model.prior)}; seed={self.seed}; {self.sizes})"
 
     def _from_prior(self, n: int, purpose: str) -> Simulations:
         seed = child(self.seed, purpose)
