@@ -1,5 +1,7 @@
 """Pictures of the agent model."""
 
+from __future__ import annotations
+
 import base64
 import io
 from collections.abc import Sequence
@@ -21,13 +23,23 @@ _COLOURS = np.array([style.SKY, style.ORANGE, style.RED, style.GREY])
 
 
 def snapshots(model: AgentModel, frames: Sequence[Frame]) -> np.ndarray:
-    """A panel for each frame. A dot's radius is the infection distance."""
+    """A panel for each frame. A dot's radius is the infection distance.
+
+    Parameters
+    ----------
+    model : AgentModel
+        Gives the rectangles and the infection distance.
+    frames : sequence of Frame
+        From `calver.models.agents.plain.frames`.
+    """
     (left, bottom), (right, top) = _extent(model)
     aspect = float(np.clip((right - left) / (top - bottom), 0.7, 2.9))
     axes = style.panels(len(frames), 3 if aspect < 1.5 else 1, size=(2.3 * aspect + 0.9, 3.1))
+
     for ax, frame in zip(axes, frames, strict=True):
         for group in model.subpopulations:
-            corner, sides = (group.x[0], group.y[0]), (np.ptp(group.x), np.ptp(group.y))
+            corner = (group.x[0], group.y[0])
+            sides = (np.ptp(group.x), np.ptp(group.y))
             ax.add_patch(Rectangle(corner, *sides, fill=False, edgecolor=style.TRUTH, lw=0.6))
         size = 2 * model.infection_distance
         dots = EllipseCollection(
@@ -36,24 +48,36 @@ def snapshots(model: AgentModel, frames: Sequence[Frame]) -> np.ndarray:
         ax.add_collection(dots, autolim=False)
         ax.set(xlim=(left, right), ylim=(bottom, top), aspect=1, xlabel="$x_1$", ylabel="$x_2$")
         _show(ax, frame)
+
     handles = [Patch(color=c, label=name) for c, name in zip(_COLOURS, STAGES, strict=True)]
     axes[0].figure.legend(
-        handles=handles, loc="outside lower center", ncols=2 + 2 * (len(axes) > 1)
+        handles=handles, loc="outside lower center", ncols=4 if len(axes) > 1 else 2
     )
     return axes
 
 
 def animation(model: AgentModel, frames: Sequence[Frame], seconds: float = 5.0) -> HTML:
-    """The frames as a looping picture for a notebook."""
+    """The frames as a looping picture for a notebook.
+
+    Parameters
+    ----------
+    model, frames
+        As in `snapshots`.
+    seconds : float, default 5.0
+        The length of a loop.
+    """
     ax = snapshots(model, frames[:1])[0]
-    figure, pictures, gif = ax.figure, [], io.BytesIO()
+    figure = ax.figure
+    pictures = []
     for frame in frames:
         _show(ax, frame)
         figure.canvas.draw()
-        figure.set_layout_engine("none")
+        figure.set_layout_engine("none")  # the first frame's layout serves for all
         picture = Image.fromarray(np.asarray(figure.canvas.buffer_rgba())).convert("RGB")
         pictures.append(picture.quantize(32, Image.Quantize.FASTOCTREE))
     plt.close(figure)
+
+    gif = io.BytesIO()
     pause = 1000 * seconds / len(frames)
     pictures[0].save(gif, "GIF", save_all=True, append_images=pictures[1:], duration=pause, loop=0)
     source = "data:image/gif;base64," + base64.b64encode(gif.getvalue()).decode()
@@ -61,7 +85,15 @@ def animation(model: AgentModel, frames: Sequence[Frame], seconds: float = 5.0) 
 
 
 def compartments(model: AgentModel, counts: np.ndarray) -> np.ndarray:
-    """S, E, I and R against time, a panel for each sub-population."""
+    """S, E, I and R against time, a panel for each sub-population.
+
+    Parameters
+    ----------
+    model : AgentModel
+        Gives the times.
+    counts : ndarray
+        From `model.compartments`.
+    """
     axes = style.panels(counts.shape[1], 3, size=(4.6, 2.8))
     for k, ax in enumerate(axes):
         for series, colour, name in zip(counts[:, k], _COLOURS, STAGES, strict=True):
@@ -72,7 +104,8 @@ def compartments(model: AgentModel, counts: np.ndarray) -> np.ndarray:
 
 
 def _extent(model: AgentModel) -> tuple[np.ndarray, np.ndarray]:
-    corners = np.array([np.transpose([g.x, g.y]) for g in model.subpopulations]).reshape(-1, 2)
+    """The low and the high corner of a view of all the rectangles."""
+    corners = np.hstack([(group.x, group.y) for group in model.subpopulations]).T
     margin = 0.05 * np.ptp(corners, axis=0).min()
     return corners.min(axis=0) - margin, corners.max(axis=0) + margin
 

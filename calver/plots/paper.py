@@ -1,5 +1,7 @@
 """The paper's kinds of figure: the workflow, rank histograms, densities and the sweep."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from itertools import pairwise
 
@@ -35,6 +37,7 @@ def workflows() -> np.ndarray:
             ("rank of\nthe truth", ""),
         ],
     }
+
     axes = style.panels(2, 1, size=(8.5, 1.6))
     for ax, (title, steps) in zip(axes, chains.items(), strict=True):
         for x, (step, errors) in enumerate(steps):
@@ -65,15 +68,19 @@ def pipeline() -> Axes:
         "method 2's\nposterior": (5, 0),
         "SBC: rank of\nthe test set's truth": (5, 1),
     }
-    paths = [[(0, 1), *((x, y) for x in range(1, 6)), (5, 1)] for y in (2, 0)] + [
+    paths = [
+        [(0, 1), *((x, 2) for x in range(1, 6)), (5, 1)],
+        [(0, 1), *((x, 0) for x in range(1, 6)), (5, 1)],
         [(0, 1), (1, 1), (3, 1), (4, 2)],
         [(3, 1), (3, 0)],
     ]
+
     (ax,) = style.panels(1, size=(9, 3))
     boxes = {place: _box(ax, place, text) for text, place in steps.items()}
-    for start, end in (pair for path in paths for pair in pairwise(path)):
-        ends = {"patchA": boxes[start], "patchB": boxes[end]}
-        ax.annotate("", end, start, arrowprops=_ARROW | ends)
+    for path in paths:
+        for start, end in pairwise(path):
+            ends = {"patchA": boxes[start], "patchB": boxes[end]}
+            ax.annotate("", end, start, arrowprops=_ARROW | ends)
     ax.set(xlim=(-0.4, 5.6), ylim=(-0.4, 2.4))
     ax.set_axis_off()
     return ax
@@ -85,10 +92,23 @@ def _box(ax: Axes, place: tuple[float, float], text: str) -> Patch | None:
 
 
 def rank_histogram(ranks: np.ndarray, title: str, ax: Axes | None = None, bins: int = 51) -> Axes:
-    """Ranks in 0..`bins` - 1, over the band that holds 99% of a right method's bars."""
+    """A histogram of ranks, over the band that holds 99% of a right method's bars.
+
+    Parameters
+    ----------
+    ranks : ndarray of int
+        The truth's rank in each test set, from 0 to `bins` - 1.
+    title : str
+        The χ² test's p-value is added below it.
+    ax : Axes, optional
+        Where to draw; by default, a new figure.
+    bins : int, default 51
+        The number of possible ranks.
+    """
     ax = ax or plt.subplots()[1]
     ax.axhspan(*stats.binom.interval(0.99, len(ranks), 1 / bins), color=style.BAND, lw=0, zorder=0)
     ax.bar(range(bins), np.bincount(ranks, minlength=bins), 0.85, color=style.BLUE, alpha=0.8, lw=0)
+
     p = chi_squared(ranks, bins)
     verdict = f"p = {p:.2g}" if p > 1e-99 else "p < 1e-99"
     ax.set(xlabel="rank of the truth", ylabel="test sets", title=f"{title}\n$\\chi^2$ {verdict}")
@@ -106,7 +126,27 @@ def cloud(
     bins: int | tuple[int, int] = 50,
     title: str = "",
 ) -> Axes:
-    """The density of points in the prior's `box`: a histogram, or a map for two parameters."""
+    """The density of points in the prior's `box`: a histogram, or a map for two parameters.
+
+    Parameters
+    ----------
+    theta : ndarray of shape (points, 1) or (points, 2)
+        The points.
+    names : sequence of str
+        The parameters.
+    box : ndarray of shape (2, parameters)
+        The low ends, then the high ends.
+    ax : Axes
+        Where to draw.
+    weights : ndarray, optional
+        One for each point.
+    truth : ndarray, optional
+        A point to mark.
+    bins : int or (int, int), default 50
+        Along each axis.
+    title : str, default ""
+        Of the panel.
+    """
     if len(names) == 1:
         edges = np.linspace(box[0, 0], box[1, 0], np.ravel(bins)[0] + 1).tolist()
         ax.hist(theta[:, 0], edges, density=True, weights=weights, histtype="stepfilled", lw=0)
@@ -115,7 +155,7 @@ def cloud(
             ax.axvline(truth[0], color=style.TRUTH, ls="--", label="truth")
     else:
         x, y = theta.T
-        image = ax.hist2d(x, y, bins=bins, range=box.T, density=True, weights=weights)[3]
+        *_, image = ax.hist2d(x, y, bins=bins, range=box.T, density=True, weights=weights)
         ax.figure.colorbar(image, ax=ax, label="density", ticks=[])
         ax.set(xlabel=names[0], ylabel=names[1], title=title)
         if truth is not None:
@@ -125,9 +165,22 @@ def cloud(
 
 
 def sweep_maps(table: pd.DataFrame, column: str, label: str, unit: float = 1.0) -> np.ndarray:
-    """One parameter's rows of a sweep: a map of `column` / `unit` for each weight function."""
+    """A map over centroid and bandwidth for each weight function.
+
+    Parameters
+    ----------
+    table : DataFrame
+        One parameter's rows of the result of `calver.paper.sweep.sweep`.
+    column : str
+        The score to draw.
+    label : str
+        Of the colour bar.
+    unit : float, default 1.0
+        Scores are divided by this.
+    """
     groups = table.groupby("kernel", sort=False)
-    axes, values = style.panels(len(groups), size=(2.9, 2.9)), table[column] / unit
+    axes = style.panels(len(groups), size=(2.9, 2.9))
+    values = table[column] / unit
     limits = {"vmin": values.min(), "vmax": values.max()}
     for ax, (kernel, rows) in zip(axes, groups, strict=True):
         grid = rows.pivot(index="centroid", columns="bandwidth", values=column)[::-1] / unit

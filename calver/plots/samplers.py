@@ -1,70 +1,92 @@
 """How a sampler got to its answer."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
-from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
 
 from calver.core.posterior import Posterior
+from calver.methods.samplers.model_selection import ModelSelection
 from calver.plots import style
+from calver.plots.legend import shared_legend
+
+Result = Posterior | ModelSelection
+
+_HISTORY_LABELS = {
+    "tolerance": "tolerance",
+    "acceptance": "share accepted",
+    "ess": "effective sample size",
+    "runs": "runs",
+}
 
 
-def history(results: Any) -> np.ndarray:
+def history(results: Result | Mapping[str, Result]) -> np.ndarray:
     """Tolerance, acceptance, ESS and runs by generation.
 
-    `results` is what `SMCABC` or `select_model` returned, or a dict of label -> such a result.
+    Parameters
+    ----------
+    results : Posterior, ModelSelection, or mapping of label to either
+        What `SMCABC` or `select_model` returned.
     """
     named = results if isinstance(results, Mapping) else {None: results}
-    labels = {
-        "tolerance": "tolerance",
-        "acceptance": "share accepted",
-        "ess": "effective sample size",
-        "runs": "runs",
-    }
-    columns = {key: [_history(r, key) for r in named.values()] for key in labels}
+    columns = {key: [_history(r, key) for r in named.values()] for key in _HISTORY_LABELS}
+
     axes = style.panels(4, size=(2.6, 2.6))
-    for ax, (key, label) in zip(axes, labels.items(), strict=True):
-        for i, (name, values) in enumerate(zip(named, columns[key], strict=True)):
-            lines = ax.plot(np.arange(len(values)) + 1, values, "o-", ms=3, color=f"C{i}")
-            lines[0].set_label(name)
-        ax.set(xlabel="generation", ylabel=label)
-        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    for ax, (key, ylabel) in zip(axes, _HISTORY_LABELS.items(), strict=True):
+        for name, values in zip(named, columns[key], strict=True):
+            _by_generation(ax, values, ylabel, label=name)
         if key == "tolerance" and all((values > 0).all() for values in columns[key]):
             ax.set_yscale("log")
         else:
             ax.set_ylim(0, 1.05 * ax.get_ylim()[1])
     if isinstance(results, Mapping):
-        axes[0].figure.legend(
-            *axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=len(named)
-        )
+        shared_legend(axes, columns=len(named))
     return axes
 
 
-def generations(posterior: Posterior, truth: Any = None) -> np.ndarray:
-    """Each parameter's median and its 50% and 95% intervals, by generation."""
+def generations(posterior: Posterior, truth: ArrayLike | None = None) -> np.ndarray:
+    """Each parameter's median and its 50% and 95% intervals, by generation.
+
+    Parameters
+    ----------
+    posterior : Posterior
+        What `SMCABC` returned.
+    truth : array_like, optional
+        A value of each parameter, to mark.
+    """
     pairs = zip(_history(posterior, "theta"), _history(posterior, "weights"), strict=True)
     levels = [0.025, 0.25, 0.5, 0.75, 0.975]
     bands = np.array([Posterior(posterior.names, x, weights=w).quantile(levels) for x, w in pairs])
-    x, axes = np.arange(len(bands)) + 1, style.panels(len(posterior.names), size=(4.6, 2.8))
+    x = np.arange(len(bands)) + 1
+
+    axes = style.panels(len(posterior.names), size=(4.6, 2.8))
     for j, ax in enumerate(axes):
         for k, label in enumerate(("95%", "50%")):
             low, high = bands[:, k, j], bands[:, -1 - k, j]
             ax.fill_between(x, low, high, color=style.BLUE, alpha=0.15 + 0.2 * k, lw=0, label=label)
-        ax.plot(x, bands[:, 2, j], "o-", ms=3, color=style.BLUE, label="median")
+        _by_generation(ax, bands[:, 2, j], posterior.names[j], label="median", colour=style.BLUE)
         if truth is not None:
             ax.axhline(np.ravel(truth)[j], color=style.TRUTH, ls="--", label="truth")
-        ax.set(xlabel="generation", ylabel=posterior.names[j])
-        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes[0].figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right upper")
+    shared_legend(axes, place="right upper")
     return axes
 
 
 def traces(posteriors: Mapping[str, Posterior], steps: int = 500) -> np.ndarray:
-    """The first parameter along the first two chains of each posterior."""
+    """The first parameter along the first two chains of each posterior.
+
+    Parameters
+    ----------
+    posteriors : mapping of label to Posterior
+        Results that hold Markov chains, such as those of `MCMCABC`.
+    steps : int, default 500
+        How much of each chain to draw.
+    """
     axes = style.panels(len(posteriors), size=(2.6, 2.6))
     for ax, (label, posterior) in zip(axes, posteriors.items(), strict=True):
         if posterior.chains is None:
@@ -77,13 +99,14 @@ def traces(posteriors: Mapping[str, Posterior], steps: int = 500) -> np.ndarray:
     return axes
 
 
-def model_probabilities(selection: Any) -> Axes:
+def model_probabilities(selection: ModelSelection) -> Axes:
     """Each model's probability by generation, from the result of `select_model`."""
-    shares, ax = _history(selection, "probabilities"), plt.subplots()[1]
-    x = np.arange(len(shares)) + 1
-    ax.plot(x, shares, "o-", ms=3, label=list(selection.probabilities.index))
-    ax.set(xlabel="generation", ylabel="probability of the model", ylim=(-0.02, 1.02))
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    shares = _history(selection, "probabilities")
+    _, ax = plt.subplots()
+    _by_generation(
+        ax, shares, "probability of the model", label=list(selection.probabilities.index)
+    )
+    ax.set_ylim(-0.02, 1.02)
     ax.legend()
     return ax
 
@@ -91,7 +114,10 @@ def model_probabilities(selection: Any) -> Axes:
 def reliability(tables: Mapping[str, pd.DataFrame]) -> np.ndarray:
     """How often a claim came true, against its stated probability.
 
-    Each table has a row for each bin, with the columns `stated`, `true` and `se`.
+    Parameters
+    ----------
+    tables : mapping of title to DataFrame
+        Each has a row for each bin, with the columns `stated`, `true` and `se`.
     """
     axes = style.panels(len(tables), size=(3.2, 3.2))
     for ax, (label, table) in zip(axes, tables.items(), strict=True):
@@ -101,7 +127,20 @@ def reliability(tables: Mapping[str, pd.DataFrame]) -> np.ndarray:
     return axes
 
 
-def _history(result: Any, key: str) -> np.ndarray:
+def _by_generation(
+    ax: Axes,
+    values: np.ndarray,
+    ylabel: str,
+    label: str | list[str] | None,
+    colour: str | None = None,
+) -> None:
+    """A line for `values`, or for each of its columns, against the generation."""
+    ax.plot(np.arange(len(values)) + 1, values, "o-", ms=3, color=colour, label=label)
+    ax.set(xlabel="generation", ylabel=ylabel)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+
+
+def _history(result: Result, key: str) -> np.ndarray:
     if f"history_{key}" not in getattr(result, "info", ()):
         raise ValueError(f"{result!r} has no history of its {key}; pass a result of ABC-SMC")
     return result.info[f"history_{key}"]
