@@ -110,7 +110,7 @@ def test_an_output_that_no_run_reaches_gets_a_large_scale():
 
 
 def test_a_flat_prior_keeps_its_height_for_the_choice_between_models():
-    space = Space({"a": stats.uniform(1, 4), "b": stats.norm()})
+    space = Space(calver.Prior({"a": stats.uniform(1, 4), "b": stats.norm()}))
     assert space.log_density(np.array([[2.0, 1.0]])) == pytest.approx(np.log(stats.norm.pdf(1) / 4))
 
 
