@@ -1,4 +1,9 @@
-"""Which column holds the counts, if any does."""
+"""Which column holds the counts, if any does.
+
+A table of counts has a row for each date, or for each group and date. A line list has a row for
+each case, and no counts. Three things point to a line list: a column of identifiers, dates that
+repeat, and no column that could be a count. Two of them are enough.
+"""
 
 import re
 from collections.abc import Callable
@@ -8,114 +13,131 @@ import pandas as pd
 from calver.cases import groups, numbers, vocabulary
 from calver.cases.table import SAMPLE
 from calver.cases.vocabulary import quoted
+from calver.compute.notices import warn
 
 
-def counts(
-    table: pd.DataFrame, when: pd.Series, labels: list[str], remarks: list[str]
-) -> str | None:
+def find_counts(table: pd.DataFrame, when: pd.Series, labels: list[str]) -> str | None:
     """The heading of the counts, or None for a line list. `labels` cannot be counts."""
-    spread = table.iloc[:: len(table) // SAMPLE + 1]
-    sample = pd.concat([table.iloc[:SAMPLE], spread]) if len(table) > SAMPLE else table
-    labels = [name for name in labels if not vocabulary.says_count(name)]
-    identifiers = [n for n in table if vocabulary.says_identifier(n) and _identifies(table[n])]
-    numeric = [
-        name for name in table if name not in identifiers + labels and _numeric(sample[name])
-    ]
-    described = [n for n in numeric if vocabulary.says_attribute(n) or vocabulary.says_time(n)]
-    found = [name for name in numeric if name not in described]
-    named = [name for name in found if vocabulary.says_count(name)]
-    uncounted = [name for name in found if name in named or not counts_rows(table[name])]
-    found = uncounted or (found if when.is_unique else [])
-    if [name for name in found if _numeric(table[name].iloc[:SAMPLE])] == named[:1] == named:
-        found = named or found  # the others begin far down the file
+    sample = table
+    if len(table) > SAMPLE:
+        sample = pd.concat([table.iloc[:SAMPLE], table.iloc[:: len(table) // SAMPLE + 1]])
 
-    # "Week 12" may head the number of a week, or the cases in it.
-    unclear = [
-        name
-        for name in described
-        if not vocabulary.says_attribute(name) and not _follows_dates(table[name], when)
+    labels = [name for name in labels if not vocabulary.says_count(name)]
+    identifiers = [name for name in table if _is_identifier(table[name])]
+    numeric = [
+        name for name in table if name not in identifiers + labels and _is_numeric(sample[name])
     ]
-    if not named and sum([bool(identifiers), not when.is_unique, not found]) >= 2:
+    measured = [name for name in numeric if not vocabulary.says_attribute(name)]
+    timed = list(filter(vocabulary.says_time, measured))
+    candidates = _narrow(table, when, [name for name in measured if name not in timed])
+    named = any(map(vocabulary.says_count, candidates))
+    # "Week 12" may head the number of a week, or the cases in it.
+    unclear = [name for name in timed if not _follows_dates(table[name], when)]
+
+    signs_of_line_list = [bool(identifiers), not when.is_unique, not candidates]
+    if not named and sum(signs_of_line_list) >= 2:
         headed = [n for n in table if vocabulary.says_count(n) or vocabulary.says_value(n)]
-        spelt = [name for name in headed if name not in numeric + identifiers]
-        unclear += [name for name in spelt if mostly(lambda cell: cell[0].isdigit(), sample[name])]
-        certain = identifiers and not (found or unclear or headed)
-        if certain or not groups.fill_a_grid(table.drop(columns=identifiers), when):
-            if doubts := found + unclear:
-                remarks.append(
-                    f"each row is taken as one case; pass column= if {quoted(doubts)} are counts, "
-                    "or column=False if they are not"
+        unclear += [
+            name
+            for name in headed
+            if name not in numeric + identifiers
+            and mostly(lambda cell: cell[0].isdigit(), sample[name])
+        ]
+        possible = candidates + unclear
+        certain = identifiers and not (possible or headed)
+        if certain or not groups.is_balanced_panel(table.drop(columns=identifiers), when):
+            if possible:
+                warn(
+                    f"each row is taken as one case; pass column= if {quoted(possible)} are "
+                    "counts, or column=False if they are not"
                 )
             return None
-    elif len(found) == 1:
-        stated = named or vocabulary.says_cumulative(found[0])
+    elif len(candidates) == 1:
+        stated = named or vocabulary.says_cumulative(candidates[0])
         if stated or (not identifiers and when.duplicated().mean() < 0.2):
-            return found[0]
+            return candidates[0]
 
-    ranks = {name: _plausibility(table[name], when) for name in found or unclear}
-    ranked = sorted(ranks, key=ranks.__getitem__, reverse=True)
-    advice = f"column={ranked[0]!r:.60}" if ranked and ranks[ranked[0]][0] else None
-    if len(ranked) > 1:
-        advice = f"{advice} or another" if advice else "column= one of them"
-        problem = f"the columns {quoted(ranked)} all hold numbers; pass {advice}"
-    elif ranked:
-        problem = f"{ranked[0]!r:.60} may not be a count; pass {advice or 'column='} if it is"
-    else:
-        problem = f"no counts were found in {quoted(table)}; pass column= their heading"
-    raise ValueError(f"{problem}, or column=False if each row is one case")
+    question = _ask_for_column(table, when, candidates or unclear)
+    raise ValueError(f"{question}, or column=False if each row is one case")
 
 
 def mostly(test: Callable[[str], object], cells: pd.Series, first: int = SAMPLE) -> bool:
-    """Judged down to the last cell that passes, since footnotes may follow."""
-    passed = [bool(test(c)) for c in cells.iloc[:first].tolist() if not numbers.is_missing(c)]
-    if not any(passed):
-        return False
-    return (
-        sum(passed) >= (len(passed) - passed[::-1].index(True)) / 2
-        and sum(passed) >= len(passed) / 10
-    )
+    """Whether most cells pass, judged down to the last that does, since footnotes may follow."""
+    known = [cell for cell in cells.iloc[:first].tolist() if not numbers.is_missing(cell)]
+    passing = [position for position, cell in enumerate(known, 1) if test(cell)]
+    return bool(passing) and len(passing) >= max(passing[-1] / 2, len(known) / 10)
 
 
-def counts_rows(cells: pd.Series) -> bool:
+def is_row_number(cells: pd.Series) -> bool:
     """Whether the numbers go up or down by one, or by seven."""
-    steps = set(pd.to_numeric(cells.iloc[:SAMPLE], errors="coerce").dropna().diff().dropna())
-    return steps in ({1}, {-1}, {7}, {-7})
+    values = pd.to_numeric(cells.iloc[:SAMPLE], errors="coerce").dropna()
+    return set(values.diff().dropna()) in ({1}, {-1}, {7}, {-7})
 
 
-def _numeric(cells: pd.Series) -> bool:
+def _narrow(table: pd.DataFrame, when: pd.Series, names: list[str]) -> list[str]:
+    """Drop row numbers, and columns that begin far down the file beside one headed "cases"."""
+    named = list(filter(vocabulary.says_count, names))
+    kept = [name for name in names if name in named or not is_row_number(table[name])]
+    if not kept and when.is_unique:
+        return names
+
+    filled_at_top = [name for name in kept if _is_numeric(table[name].iloc[:SAMPLE])]
+    return named if len(named) == 1 and filled_at_top == named else kept
+
+
+def _ask_for_column(table: pd.DataFrame, when: pd.Series, names: list[str]) -> str:
+    if not names:
+        return f"no counts were found in {quoted(table)}; pass column= their heading"
+
+    ranks = {name: _plausibility(table[name], when) for name in names}
+    ranked = sorted(ranks, key=ranks.__getitem__, reverse=True)
+    best = ranked[0]
+    suggestion = f"{best!r:.60}" if ranks[best][0] else ""
+    if len(ranked) == 1:
+        return f"{best!r:.60} may not be a count; pass column={suggestion} if it is"
+    choice = f"{suggestion} or another" if suggestion else " one of them"
+    return f"the columns {quoted(ranked)} all hold numbers; pass column={choice}"
+
+
+def _is_numeric(cells: pd.Series) -> bool:
     """Under a heading such as "cases", a single digit will do: the rest may be suppressed."""
-    if vocabulary.is_count_heading(str(cells.name)):
+    if vocabulary.is_count_heading(cells.name):
         return any(re.search(r"\d", cell) for cell in cells.tolist())
     return mostly(numbers.is_count, cells, len(cells))
 
 
-def _identifies(cells: pd.Series) -> bool:
-    """Numbers under a bare "case" may be counts, unless they number the rows."""
-    if vocabulary.plain(str(cells.name)) == "case" and mostly(numbers.is_count, cells):
-        return counts_rows(pd.to_numeric(cells, errors="coerce").sort_values())
+def _is_identifier(cells: pd.Series) -> bool:
+    if not vocabulary.says_identifier(cells.name):
+        return False
+    # Numbers under a bare "case" may be counts, unless they number the rows.
+    if vocabulary.plain(cells.name) == "case" and mostly(numbers.is_count, cells):
+        return is_row_number(pd.to_numeric(cells, errors="coerce").sort_values())
     first = cells.iloc[:100_000]
-    return bool(first.nunique() > 0.9 * len(first))
+    return first.nunique() > 0.9 * len(first)
 
 
 def _follows_dates(cells: pd.Series, when: pd.Series) -> bool:
     if when.is_unique:
-        return counts_rows(cells)
-    return bool(cells.groupby(when.to_numpy()).nunique().max() == 1)
+        return is_row_number(cells)
+    return cells.groupby(when.to_numpy()).nunique().max() == 1
 
 
 def _plausibility(cells: pd.Series, when: pd.Series) -> tuple[bool, ...]:
     """For ordering suggestions. The first entry is false for a constant, a flag or a code."""
-    name, distinct = str(cells.name), [c for c in cells.unique()[:SAMPLE] if numbers.is_count(c)]
+    name = cells.name
+    distinct = list(filter(numbers.is_count, cells.unique()[:SAMPLE]))
     values = {numbers.value(cell, ".") for cell in distinct}
     flag = values <= {0, 1} and not vocabulary.says_count(name)
-    # A region's code comes back on every date, and has no twin on any.
-    returns = not when.is_unique and cells.nunique() <= when.value_counts().max() < len(cells) / 2
-    code = returns and not cells.groupby(when.to_numpy()).value_counts().gt(1).any()
+
+    # A region's code comes back on every date, and appears only once on each.
+    recurs = not when.is_unique and cells.nunique() <= when.value_counts().max() < len(cells) / 2
+    code = recurs and cells.groupby(when.to_numpy()).value_counts().max() == 1
+
     return (
         len(values) > 1 and not (flag or code or "flag" in vocabulary.plain(name)),
-        not any(re.match(r"0\d", cell) for cell in distinct),
+        not any(re.match(r"0\d", cell) for cell in distinct),  # leading zeros
         not (vocabulary.says_rate(name) or vocabulary.says_code(name)),
-        not any(re.search(r"[.,](?!\d{3}\b)\d*[1-9]", cell) for cell in distinct),
+        not any(re.search(r"[.,](?!\d{3}\b)\d*[1-9]", cell) for cell in distinct),  # fractions
         vocabulary.says_count(name),
         vocabulary.says_new(name),
         vocabulary.says_value(name) or vocabulary.says_sum(name),

@@ -1,12 +1,15 @@
-"""Dates in any common spelling, and day numbers."""
+"""Dates in any common spelling, and day numbers.
+
+One cell such as 01/02/03 does not say which number is the day. So a whole column is read in each
+order (day first, month first, year first), and the order that makes every cell a date is taken.
+"""
 
 import datetime
 import math
 import re
 from contextlib import suppress
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -46,7 +49,7 @@ _TIME = re.compile(
     r"(?:T|,? )\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[AP]M)? ?(?:Z|UTC|GMT)?(?:[+-][\d:]+)?$", re.I
 )
 _WEEK = r"(?:epi ?)?(?:week|wk|w)|woche|semaine|semana|kw|ew|se"
-LABELLED = re.compile(rf"(day|tag|d|t|fortnight|{_WEEK})[ _]?(-?\d+)", re.I)
+_LABELLED = re.compile(rf"(day|tag|d|t|fortnight|{_WEEK})[ _]?(-?\d+)", re.I)
 _COMPACT = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])")
 _YEAR_AND_WEEK = re.compile(
     rf"(?P<year>[12]\d{{3}})(?:[-/_., ]*(?:{_WEEK}|s) ?|[-/_ ]+|\.?(?=\d\d))(?P<week>\d\d?)"
@@ -54,7 +57,9 @@ _YEAR_AND_WEEK = re.compile(
     re.I,
 )
 _SPREADSHEET_ZERO = datetime.date(1899, 12, 30)
-Parts = tuple[int, int, int]
+
+Parts = tuple[int, ...]  # the three numbers of a date
+Reading = dict[str, datetime.date]  # the cells that are dates in one order of day, month and year
 
 
 def is_date(cell: str) -> bool:
@@ -62,60 +67,71 @@ def is_date(cell: str) -> bool:
 
 
 def is_day_number(cell: str) -> bool:
-    return numbers.is_number(cell) or bool(LABELLED.fullmatch(cell))
+    return numbers.is_number(cell) or bool(_LABELLED.fullmatch(cell))
 
 
 def is_time(cell: str) -> bool:
     """Whether a cell is a time on its own evidence, as 12 is not, nor D12 or T12."""
-    labelled = (found := LABELLED.fullmatch(cell)) and found[1].lower() not in ("d", "t")
-    return is_date(cell) or bool(labelled or _COMPACT.fullmatch(cell))
+    return is_date(cell) or label(cell) not in ("", "d", "t") or bool(_COMPACT.fullmatch(cell))
+
+
+def label(cell: str) -> str:
+    """The word before a number, such as "week" in "Week 3", or "" if there is none."""
+    found = _LABELLED.fullmatch(cell)
+    return found[1].lower() if found else ""
 
 
 def calendar(cells: pd.Series, dayfirst: bool | None) -> pd.Series:
     """The date in each cell, or NaT if it is not spelt like one."""
-    codes, spellings = pd.factorize(cells.to_numpy())
-    recodes, days = pd.factorize(np.fromiter((_TIME.sub("", cell) for cell in spellings), object))
+    codes, days = pd.factorize(numbers.each(partial(_TIME.sub, ""), cells))
     parts = {cell: found for cell in days if (found := _parts(cell))}
-    orders = ("dmy", "mdy") if dayfirst is None else ("dmy",) if dayfirst else ("mdy",)
-    readings: dict[str, dict[str, Any]] = {
-        order: {cell: _date(known or order, found) for cell, (known, found) in parts.items()}
-        for order in (*orders, "ymd")
-    }
+    orders = {None: ["dmy", "mdy"], True: ["dmy"], False: ["mdy"]}[dayfirst]
+    readings = {order: _reading(parts, order) for order in orders}
+
     # 24-01-31 has the year first if that brings the dates ten times closer together.
-    if not dayfirst and all(10 * _span(readings["ymd"]) < _span(readings[o]) for o in orders):
-        orders = ("ymd",)
-    valid = {order: readings[order] for order in orders if all(readings[order].values())}
-    if not valid:
-        order = min(orders, key=lambda o: list(readings[o].values()).count(None))
-        cell = next(cell for cell, date in readings[order].items() if not date)
-        line = cells.index[np.argmax((days == cell)[recodes[codes]])]
-        how = "" if parts[cell][0] else f" with dayfirst={order == 'dmy'}"
-        raise ValueError(f"line {line}: {cell!r} is not a date{how}; correct it")
-    chosen, *others = valid.values()
-    differing = [cell for other in others for cell in chosen if chosen[cell] != other[cell]]
-    if differing and not _dotted_and_regular(chosen):
-        cell = differing[0]
-        raise ValueError(
-            f"{cell!r} may have the day or the month first; pass dayfirst=True if it is "
-            f"{chosen[cell]} or dayfirst=False if it is {others[0][cell]}"
-        )
+    year_first = _reading(parts, "ymd")
+    if not dayfirst and 10 * _span(year_first) < min(map(_span, readings.values())):
+        readings = {"ymd": year_first}
+
+    order = max(readings, key=lambda order: len(readings[order]))
+    chosen = readings.pop(order)
+    for cell, (stated_order, _) in parts.items():
+        if cell not in chosen:
+            line = cells.index[np.argmax(days[codes] == cell)]
+            how = "" if stated_order else f" with dayfirst={order == 'dmy'}"
+            raise ValueError(f"line {line}: {cell!r} is not a date{how}; correct it")
+
+    for other in readings.values():
+        if len(other) == len(chosen) and other != chosen and not _dotted_and_regular(chosen):
+            cell = next(cell for cell in chosen if chosen[cell] != other[cell])
+            raise ValueError(
+                f"{cell!r} may have the day or the month first; pass dayfirst=True if it is "
+                f"{chosen[cell]} or dayfirst=False if it is {other[cell]}"
+            )
+
     when = pd.to_datetime([str(chosen.get(cell, "NaT")) for cell in days], format="%Y-%m-%d")
-    return pd.Series(when[recodes[codes]], cells.index, name="date")
+    return pd.Series(when[codes], cells.index, name="date")
 
 
 def numbered(cells: pd.Series, unit: str) -> pd.Series:
     """The whole number in each cell, or NaN. Numbers that can only be dates become dates."""
-    found = {cell: LABELLED.sub(r"\2", cell) for cell in cells.unique() if is_day_number(cell)}
-    values = {cell: numbers.value(n, "," if "," in n[-3:] else ".") for cell, n in found.items()}
-    days, dated = pd.Series(values, dtype=float), says_date(str(cells.name))
+    values = {}
+    for cell in filter(is_day_number, cells.unique()):
+        number = _LABELLED.sub(r"\2", cell)
+        values[cell] = numbers.value(number, "," if "," in number[-3:] else ".")
+    days = pd.Series(values, dtype=float)
+
+    dated = says_date(cells.name)
     if dated and days.min() > 1000:
         days //= 1  # a spreadsheet's time of day
-    for cell in days.index[(days % 1 != 0) | (days.abs() > 1e8)][:1]:
+    wrong = (days % 1 != 0) | (days.abs() > 1e8)
+    if wrong.any():
+        cell = wrong.idxmax()
         raise ValueError(
-            f"line {cells.index[np.argmax(cells == cell)]}: {cell!r:.60} in column "
-            f"{cells.name!r:.60} is not a date or a whole day number; correct it, or pass date= "
-            "another column"
+            f"line {(cells == cell).idxmax()}: {cell!r:.60} in column {cells.name!r:.60} is not a "
+            "date or a whole day number; correct it, or pass date= another column"
         )
+
     days = days.astype("int64")
     if days.between(10_000_101, 29_991_231).all():
         spelt = {cell: f"{n // 10_000}-{n // 100 % 100}-{n % 100}" for cell, n in days.items()}
@@ -126,11 +142,19 @@ def numbered(cells: pd.Series, unit: str) -> pd.Series:
     return calendar(cells.map(spelt).fillna(""), None)
 
 
+def full_year(year: int) -> int:
+    """Two-digit years run from 1950 to 2049."""
+    if year > 99:
+        return year
+    return year + (1900 if year >= 50 else 2000)
+
+
 def year_and_week(cell: str) -> tuple[int, int] | None:
     """From 2024-W11, 202411, 2024 11, KW 11/2024 and the like."""
-    if found := _YEAR_AND_WEEK.fullmatch(cell):
-        return int(found["year"] or found["last"]), int(found["week"] or found["first"])
-    return None
+    found = _YEAR_AND_WEEK.fullmatch(cell)
+    if not found:
+        return None
+    return int(found["year"] or found["last"]), int(found["week"] or found["first"])
 
 
 def names_a_week(cell: str) -> bool:
@@ -138,44 +162,54 @@ def names_a_week(cell: str) -> bool:
     return bool(year_and_week(cell) and re.search("[a-z]", cell, re.I))
 
 
-def _span(reading: dict[str, Any]) -> float:
-    days = [date.toordinal() for date in reading.values() if date]
-    return max(days) - min(days) if days else math.inf
+def _reading(parts: dict[str, tuple[str, Parts]], order: str) -> Reading:
+    """`order` is used for the cells whose spelling does not state one."""
+    reading = {}
+    for cell, (stated_order, values) in parts.items():
+        part = dict(zip(stated_order or order, values, strict=True))
+        with suppress(ValueError):
+            date = datetime.date(full_year(part["y"]), part["m"], part["d"])
+            if date.year >= 1000:
+                reading[cell] = date
+    return reading
 
 
-def _dotted_and_regular(day_first: dict[str, datetime.date]) -> bool:
-    """01.02.2024 is nearly always day first, so a daily or weekly rhythm is proof enough."""
-    days = sorted(day_first.values())
-    steps = {(later - earlier).days for earlier, later in pairwise(days)}
+def _span(reading: Reading) -> float:
+    return (max(reading.values()) - min(reading.values())).days if reading else math.inf
+
+
+def _dotted_and_regular(day_first: Reading) -> bool:
+    """01.02.2024 is nearly always day first, so daily or weekly steps are proof enough."""
+    steps = {(later - earlier).days for earlier, later in pairwise(sorted(day_first.values()))}
     return all(cell.count(".") >= 2 for cell in day_first) and steps in ({1}, {7})
 
 
 @lru_cache(maxsize=100_000)
-def _parts(cell: str) -> tuple[str | None, Parts] | None:
-    """The order of a date's three numbers, if its spelling tells, and the numbers."""
+def _parts(cell: str) -> tuple[str, Parts] | None:
+    """The order of a date's three numbers ("" if its spelling does not tell), and the numbers."""
     if not 5 < len(cell) < 50 or numbers.is_number(cell):
         return None
     text = _TIME.sub("", cell).strip("'")
-    if month := re.fullmatch(r"([12]\d{3})[-/](0[1-9]|1[0-2])", text):
-        return "ymd", (int(month[1]), int(month[2]), 1)
+    if re.fullmatch(r"[12]\d{3}[-/](?:0[1-9]|1[0-2])", text):
+        return "ymd", (int(text[:4]), int(text[5:]), 1)
+
     words = [word for word in re.findall(r"\d+|[^\W\d]+", plain(text)) if word not in _FILLERS]
-    digits, names = [w for w in words if w.isdecimal()], [w for w in words if not w.isdecimal()]
-    shape = "".join("y" if len(w) == 4 else "n" if len(w) <= 2 else "?" for w in digits)
-    values = [int(word) for word in digits]
+    digits = list(filter(str.isdecimal, words))
+    names = [word for word in words if not word.isdecimal()]
+    values = tuple(map(int, digits))
+    # "y" stands for a four-digit year, and "n" for a number that could be any part.
+    shape = "".join({1: "n", 2: "n", 4: "y"}.get(len(word), "?") for word in digits)
     if re.search(r"[;|]|[^\W\d],\d", text) or ("y" not in shape and not text[-2:].isdigit()):
         return None  # "10 Mar,30" is a day and a count, not a day in 2030
-    if names and all(name in _MONTHS for name in names) and len(names) <= 2:
-        order = {"yn": "ydm", "ny": "dym", "nn": "dym", "y": "ydm"}.get(shape)
+
+    if not names:
+        order = {"ynn": "ymd", "nny": "", "nnn": ""}.get(shape)
+        if order is not None and re.search(r"^(?:\D+,)?[^,:]*$", text):
+            return order, values
+    elif len(names) <= 2 and all(name in _MONTHS for name in names):
         # Of two names the first is a weekday: Spanish and French shorten Tuesday to "mar".
-        return (order, (values[0], (values + [1])[1], _MONTHS[names[-1]])) if order else None
-    if not names and shape in ("ynn", "nny", "nnn") and re.search(r"^(?:\D+,)?[^,:]*$", text):
-        return "ymd" if shape == "ynn" else None, (values[0], values[1], values[2])
-    return None
-
-
-def _date(order: str, parts: Parts) -> datetime.date | None:
-    value = dict(zip(order, parts, strict=True))
-    year = value["y"] + (0 if value["y"] > 99 else 1900 if value["y"] >= 50 else 2000)
-    with suppress(ValueError):
-        return datetime.date(year, value["m"], value["d"]) if year >= 1000 else None
+        month = _MONTHS[names[-1]]
+        order = {"yn": "myd", "ny": "mdy", "nn": "mdy", "y": "myd"}.get(shape)
+        if order:
+            return order, (month, *values, 1)[:3]  # without a day, it is the first
     return None

@@ -1,119 +1,150 @@
-"""Long tables: the columns that tell the rows of one date apart, and rows that overlap."""
+"""Long tables: the columns that tell the rows of one date apart, and rows that overlap.
+
+Those columns are the table's keys, and the rows that share their labels form one series. Series
+may be added up only if no case is in two of them. That fails if a label says "total", or if one
+series is the sum of others, as a nation is of its regions.
+"""
 
 from collections.abc import Iterator, Mapping
 from itertools import product
-from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from calver.cases import numbers, vocabulary
 from calver.cases.table import SAMPLE
-from calver.cases.vocabulary import quoted
+from calver.cases.vocabulary import plain, quoted
+from calver.compute.notices import warn
 
-_LARGEST = 20  # groups that are tried as totals of the others
-_MOST = 300  # groups, and spans of time, that take part in the trial
+Label = str | float
+_MAX_TOTALS = 20  # groups that are tried as totals of the others
+_MAX_TERMS = 300  # groups, and spans of time, that take part in the trial
 
 
-def respelt(table: pd.DataFrame, names: list[str], remarks: list[str]) -> pd.DataFrame:
+def unify_spellings(table: pd.DataFrame, names: list[str]) -> pd.DataFrame:
     """Labels that differ only by case or a full stop get their commonest spelling."""
     for name in names:
-        named = table[name][(table[name] != "").to_numpy()]
-        if (
-            table[name].iloc[0]
-            and named.index.nunique() == named.nunique() < table.index.nunique() / 2
-        ):
-            remarks.append(
+        cells = table[name]
+        filled = cells[(cells != "").to_numpy()]
+        if cells.iloc[0] and filled.index.nunique() == filled.nunique() < table.index.nunique() / 2:
+            warn(
                 f"column {name!r:.60} has each label once and is blank elsewhere; if its cells "
                 "are merged, write the label on every row"
             )
-        usual: dict[str, str] = {}
-        labels = table[name].value_counts().index
-        spelt = {label: usual.setdefault(label.casefold().rstrip("."), label) for label in labels}
-        if odd := [label for label in labels if spelt[label] != label]:
-            meant = quoted(spelt[label] for label in odd)
-            remarks.append(f"in column {name!r:.60}, {quoted(odd)} are taken as {meant}")
-            table = table.assign(**{name: table[name].astype(object).map(spelt)})
+
+        commonest: dict[str, str] = {}
+        labels = cells.value_counts().index
+        meant = {
+            label: commonest.setdefault(label.casefold().rstrip("."), label) for label in labels
+        }
+        variants = [label for label in labels if meant[label] != label]
+        if variants:
+            usual = quoted(meant[label] for label in variants)
+            warn(f"in column {name!r:.60}, {quoted(variants)} are taken as {usual}")
+            table = table.assign(**{name: cells.astype(object).map(meant)})
     return table
 
 
-def pick(table: pd.DataFrame, where: Mapping[str, list[Any]]) -> np.ndarray:
+def pick(table: pd.DataFrame, where: Mapping[str, list[Label]]) -> np.ndarray:
     """Which rows have one of the wanted labels in each of the columns."""
     kept = np.ones(len(table), bool)
     for name, wanted in where.items():
         labels = list(table[name].unique())
-        kept &= (
-            table[name].isin([c for w in wanted for c in _spellings(w, labels, name)]).to_numpy()
-        )
+        matches = [match for label in wanted for match in _matches(label, labels, name)]
+        kept &= table[name].isin(matches).to_numpy()
     if not kept.any():
-        raise ValueError(f"no row has all of where={dict(where)!r:.200}; leave some of it out")
+        raise ValueError(f"no row has all of where={where!r:.200}; leave some of it out")
     return kept
 
 
-def _spellings(wanted: Any, labels: list[str], name: str) -> list[str]:
-    numeric = not isinstance(wanted, str | bool)  # 6 is also "06" and "6.0"
-    if numeric and (equal := [label for label in labels if numbers.value(label, ".") == wanted]):
-        return equal
-    # Signs matter in a label: "<5" is not "5+".
-    alike = [label for label in labels if _signs(label) == _signs(str(wanted))]
-    if (
-        len(found := [a for a in alike if vocabulary.plain(a) == vocabulary.plain(str(wanted))])
-        != 1
-    ):
-        found = [label for label in found if label == wanted]
-    if not found:
+def _matches(wanted: Label, labels: list[str], name: str) -> list[str]:
+    if not isinstance(wanted, str | bool):  # 6 is also "06" and "6.0"
+        equal = [label for label in labels if numbers.value(label, ".") == wanted]
+        if equal:
+            return equal
+
+    essence = _words_and_signs(str(wanted))
+    alike = [label for label in labels if _words_and_signs(label) == essence]
+    if len(alike) > 1:
+        alike = [label for label in alike if label == wanted]
+    if not alike:
         choices = vocabulary.nearest(str(wanted), labels)
         raise ValueError(f"no row has {wanted!r:.60} in column {name!r:.60}; it holds {choices}")
-    return found
+    return alike
 
 
-def _signs(label: str) -> list[str]:
-    return [sign for sign in label if sign in "<>≤≥+"]
+def _words_and_signs(label: str) -> tuple[str, list[str]]:
+    """Signs matter in a label: "<5" is not "5+"."""
+    return plain(label), [sign for sign in label if sign in "<>≤≥+"]
 
 
-def find(table: pd.DataFrame, when: pd.Series, given: list[str]) -> list[str]:
+def find_keys(table: pd.DataFrame, when: pd.Series, given: list[str]) -> list[str]:
     """`given`, and the fewest other columns that leave one row for each group and date."""
     time = pd.factorize(when)[0]
-    keys, series = list(given), number(table[given])
-    rows = _distinct(series, time)
-    if rows == len(table):
-        return keys
-    busiest = np.bincount(time).max()
+    most_on_a_date = np.bincount(time).max()
+    keys = list(given)
+    series = group_numbers(table[given])
+    told_apart = _count_pairs(series, time)
+
     # Words come first, since numbers may tell rows apart by chance.
     for numeric in (False, True):
-        headings = [name for name in table if name not in keys and _numeric(table[name]) == numeric]
-        limit = 1.5 * busiest if numeric else max(len(table) / 2, busiest)
-        codes = {
-            name: code
-            for name in headings
-            if not (numeric and vocabulary.says_count(name)) and rows < len(table)
-            if 0 < (code := pd.factorize(table[name])[0].astype("int32")).max() < limit
-        }
-        while codes and rows < len(table):
-            scores = {}
-            for name, code in codes.items():
-                finer = _crossed(series, code)
-                told, size, before = _distinct(finer, time), finer.max() + 1, series.max() + 1
-                # A note on a repeated row splits off a stump, and a region a whole series.
-                whole = told > rows and (told - rows) / (size - before) > min(3, rows / before / 3)
-                if whole or told > 1.1 * rows:
-                    spelt_out = len(max(table[name].iloc[:SAMPLE], key=len)) > 3
-                    scores[name] = (told, told**2 / size, not vocabulary.says_code(name), spelt_out)
-            if not scores:
+        if told_apart == len(table):
+            break
+        max_labels = 1.5 * most_on_a_date if numeric else max(len(table) / 2, most_on_a_date)
+        codes = {}
+        for name in table.columns.drop(keys):
+            if _is_numeric(table[name]) == numeric and not (
+                numeric and vocabulary.says_count(name)
+            ):
+                code = pd.factorize(table[name])[0].astype("int32")
+                if 0 < code.max() < max_labels:
+                    codes[name] = code
+
+        while told_apart < len(table):
+            best = _best_key(table, codes, series, time, told_apart)
+            if best is None:
                 break
-            # Of the columns that leave long series, take the one that tells most rows apart.
-            enough = max(score[1] for score in scores.values()) / 2
-            keys.append(best := max(scores, key=lambda n: (scores[n][1] > enough, scores[n])))
+            keys.append(best)
             series = _crossed(series, codes.pop(best))
-            rows = _distinct(series, time)
+            told_apart = _count_pairs(series, time)
+
+    # A later key may make an earlier one needless, as a county's code does its state.
     for name in keys[len(given) : -1]:
         fewer = [key for key in keys if key != name]
-        keys = fewer if number(table[fewer]).max() == series.max() else keys
+        if group_numbers(table[fewer]).max() == series.max():
+            keys = fewer
     return keys
 
 
-def number(labels: pd.DataFrame) -> np.ndarray:
+def _best_key(
+    table: pd.DataFrame,
+    codes: dict[str, np.ndarray],
+    series: np.ndarray,
+    time: np.ndarray,
+    rows_before: int,
+) -> str | None:
+    """Of the columns in `codes` that leave long series, the one that tells most rows apart."""
+    series_before = series.max() + 1
+    scores = {}
+    for name, code in codes.items():
+        finer = _crossed(series, code)
+        rows = _count_pairs(finer, time)
+        n_series = finer.max() + 1
+        if rows == rows_before:
+            continue
+        # A note on a repeated row splits off a row or two, and a region a whole series.
+        new_length = (rows - rows_before) / (n_series - series_before)
+        if new_length > min(3, rows_before / series_before / 3) or rows > 1.1 * rows_before:
+            spelt_out = max(map(len, table[name].iloc[:SAMPLE])) > 3
+            scores[name] = (rows, rows**2 / n_series, not vocabulary.says_code(name), spelt_out)
+
+    if not scores:
+        return None
+    long_enough = max(score[1] for score in scores.values()) / 2
+    return max(scores, key=lambda name: (scores[name][1] > long_enough, scores[name]))
+
+
+def group_numbers(labels: pd.DataFrame) -> np.ndarray:
     """A number from 0 for each combination of labels, in order of appearance."""
     series = np.zeros(len(labels), "int64")
     for name in labels:
@@ -121,94 +152,110 @@ def number(labels: pd.DataFrame) -> np.ndarray:
     return series
 
 
-def fill_a_grid(table: pd.DataFrame, when: pd.Series) -> bool:
-    """Whether nearly every group has just one row on every date, which cases never manage."""
+def is_balanced_panel(table: pd.DataFrame, when: pd.Series) -> bool:
+    """Whether nearly every group has just one row on every date, as in no line list."""
     if when.nunique() < 2 or when.value_counts().max() > 2 * len(when) / when.nunique():
         return False
     if when.is_unique:
         return len(when) > 3 and when.sort_values().diff().nunique() == 1
     if len(table) > 50_000:  # a few dates show it as well as all
-        early = when.isin(when.drop_duplicates().iloc[:10]).to_numpy()
-        table, when = table[early], when[early]
-    series = number(table[find(table, when, [])])
-    once = _distinct(series, pd.factorize(when)[0]) == len(table)
+        early = when.isin(when.unique()[:10]).to_numpy()
+        table = table[early]
+        when = when[early]
+
+    series = group_numbers(table[find_keys(table, when, [])])
+    once = _count_pairs(series, pd.factorize(when)[0]) == len(table)
     return once and len(table) >= max(4, 0.8 * (series.max() + 1) * when.nunique())
 
 
 def _crossed(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """A number from 0 for each distinct pair of codes."""
     return pd.factorize(one * (int(other.max()) + 1) + other)[0]
 
 
-def _distinct(one: np.ndarray, other: np.ndarray) -> int:
-    return len(pd.unique(one * (int(other.max()) + 1) + other))
+def _count_pairs(one: np.ndarray, other: np.ndarray) -> int:
+    return _crossed(one, other).max() + 1
 
 
-def _numeric(cells: pd.Series) -> bool:
-    sample = [c for c in cells.iloc[:: len(cells) // SAMPLE + 1] if not numbers.is_missing(c)]
-    return sum(map(numbers.is_number, sample)) > 0.9 * len(sample)
+def _is_numeric(cells: pd.Series) -> bool:
+    sample = cells.iloc[:: len(cells) // SAMPLE + 1]
+    known = [cell for cell in sample if not numbers.is_missing(cell)]
+    return sum(map(numbers.is_number, known)) > 0.9 * len(known)
 
 
-def describing(table: pd.DataFrame, keys: list[str], series: np.ndarray) -> pd.DataFrame:
+def series_labels(table: pd.DataFrame, keys: list[str], series: np.ndarray) -> pd.DataFrame:
     """A row for each series, with its keys and the other words that hold for all of it."""
     first = np.unique(series, return_index=True)[1]
-    names = [
-        name
-        for name in table
-        if name not in keys and keys and not _numeric(table[name])
-        if ((code := pd.factorize(table[name])[0]) == code[first][series]).all()
-    ]
-    return table.iloc[first][keys + names].astype(object).reset_index(drop=True)
+    names = list(keys)
+    for name in table.columns.drop(keys):
+        if keys and not _is_numeric(table[name]):
+            code = pd.factorize(table[name])[0]
+            if (code == code[first][series]).all():
+                names.append(name)
+    return table.iloc[first][names].astype(object).reset_index(drop=True)
 
 
 def refuse_mixed_labels(labels: pd.DataFrame, by: list[str]) -> None:
     """Series that the caller may add up must not say that they overlap or differ in kind."""
     for together in _added_together(labels, by):
-        for name in together:
-            if len(found := list(together[name].unique())) < 2:
-                continue
-            if totals := [label for label in found if vocabulary.names_everyone(label)]:
-                problem = f"{totals[0]!r} in column {name!r:.60} seems to be a total of other rows"
-                raise _overlap(problem, name, totals[0], by)
-            counts = [label for label in found if vocabulary.says_count(label)]
-            measures = counts and any(map(vocabulary.names_another_measure, found))
-            if measures or vocabulary.says_layer(name):
+        for name in _varying(together):
+            found = together[name].unique()
+            total = next(filter(vocabulary.names_everyone, found), None)
+            if total:
+                problem = f"{total!r} in column {name!r:.60} seems to be a total of other rows"
+                raise _overlap(problem, name, total, by)
+
+            counts = list(filter(vocabulary.says_count, found))
+            mixes_measures = counts and any(map(vocabulary.names_another_measure, found))
+            if mixes_measures or vocabulary.says_layer(name):
                 problem = f"column {name!r:.60} holds {quoted(found)}, which may not add up"
                 raise _overlap(problem, name, (counts or found)[0], by)
 
 
-def refuse_sums(
-    labels: pd.DataFrame, by: list[str], rows: pd.DataFrame, remarks: list[str]
-) -> None:
+def refuse_sums(labels: pd.DataFrame, by: list[str], rows: pd.DataFrame) -> None:
     """Nor may some be the sum of others. `rows` has the `series`, `when` and new `cases`."""
     sizes = rows.groupby("series")["cases"].sum().reindex(labels.index, fill_value=0)
     parts = sorted(_added_together(labels, by), key=lambda part: -sizes[part.index].sum())
-    for together in parts[:_LARGEST]:
+    for together in parts[:_MAX_TOTALS]:
         own = rows[rows["series"].isin(together.index)]
         day = pd.factorize(own["when"])[0]
-        own = own.assign(when=day // (day.max(initial=0) // _MOST + 1))
-        varying, tried = [name for name in together if together[name].nunique() > 1], set()
-        # By level first ("nation" against "region"), and at last series by series.
-        for names in [*([name] for name in sorted(varying, key=together.nunique().get)), varying]:
-            if (code := number(together[names])).tobytes() in tried:
-                continue
-            tried.add(code.tobytes())
+        span = day // (day.max(initial=0) // _MAX_TERMS + 1)
+
+        for names, code in _groupings(together):
             group = pd.Series(code, together.index)[own["series"]].to_numpy()
-            for total, likely in _sums_of_others(own["cases"], own["when"], group):
+            for total, certain in _sums_of_others(own["cases"], span, group):
                 label = together.iloc[np.argmax(code == total)][names]
-                name = next((name for name in names if label[name]), names[0])
                 which = f"the rows with {label.to_dict()!r:.150}"
-                if likely:
+                if certain:
+                    name = (label != "").idxmax()
                     raise _overlap(f"{which} seem to be the sum of others", name, label[name], by)
-                remarks.append(
+                warn(
                     f"{which} hold about as many cases as all the others together; if they are "
                     "their total, pick rows with where="
                 )
 
 
-def _added_together(labels: pd.DataFrame, by: list[str]) -> Iterator[pd.DataFrame]:
-    column = pd.Series(number(labels[by]))
+def _groupings(labels: pd.DataFrame) -> Iterator[tuple[list[str], np.ndarray]]:
+    """Each distinct grouping: by level first ("nation", "region"), and at last by series."""
+    varying = _varying(labels)
+    levels = [[name] for name in sorted(varying, key=labels.nunique().get)]
+    tried = set()
+    for names in [*levels, varying]:
+        code = group_numbers(labels[names])
+        if code.tobytes() not in tried:
+            tried.add(code.tobytes())
+            yield names, code
+
+
+def _varying(labels: pd.DataFrame) -> list[str]:
+    return [name for name in labels if labels[name].nunique() > 1]
+
+
+def _added_together(labels: pd.DataFrame, by: list[str]) -> list[pd.DataFrame]:
+    """The labels of the series in each column of the result that has several."""
+    column = pd.Series(group_numbers(labels[by]))
     shared = column.duplicated(keep=False)
-    return (part for _, part in labels[shared].groupby(column[shared]))
+    return [part for _, part in labels[shared].groupby(column[shared])]
 
 
 def _overlap(problem: str, name: str, label: str, by: list[str]) -> ValueError:
@@ -219,57 +266,54 @@ def _overlap(problem: str, name: str, label: str, by: list[str]) -> ValueError:
 
 
 def _sums_of_others(
-    cases: pd.Series, when: pd.Series, group: np.ndarray
+    cases: pd.Series, span: np.ndarray, group: np.ndarray
 ) -> Iterator[tuple[int, bool]]:
     """Groups that are near the sum of some others, and whether chance would hardly explain it."""
+    by_size = cases.groupby(group).sum().sort_values(ascending=False, kind="stable").index
+    rank = np.minimum(by_size.get_indexer(group), _MAX_TERMS)  # the smallest are lumped together
+    table = cases.groupby([span, rank]).sum().unstack(fill_value=0).to_numpy(float)
+
+    for j in range(min(_MAX_TOTALS, table.shape[1] - 1)):
+        total = table[:, j]
+        smaller = table[:, j + 1 :]
+        if np.count_nonzero(total) < 2 or not np.ptp(total):
+            continue
+        largest_of_several = j == 0 and smaller.shape[1] > 1
+        if _is_subset_sum(total, smaller, min_bits=4 if largest_of_several else 12):
+            yield by_size[j], True
+
+        # A national total may hold cases that no region has, and report them on other days.
+        size = total.sum()
+        excess = total - smaller.sum(axis=1)
+        net_excess = abs(excess.sum())
+        keeps_pace = np.abs(excess.cumsum()).sum() < 0.2 * total.cumsum().sum()
+        if largest_of_several and size > 100 and keeps_pace and net_excess < 0.1 * size:
+            always_above = excess.min() >= 0 and len(excess) > 11
+            several = np.sum(smaller.sum(axis=0) > 0.02 * size) > 2
+            yield by_size[j], always_above or (several and size > 1000 and net_excess < 0.01 * size)
+
+
+def _is_subset_sum(total: np.ndarray, terms: np.ndarray, min_bits: int) -> bool:
+    """Whether some columns of `terms` add up to `total`, more closely than by chance.
+
+    A count x varies by about √x, so an exact match is worth log2(1 + 2√x) bits of evidence. That
+    must outweigh the n bits spent on trying every subset of n columns. Their full sum, which is
+    a single trial, needs only `min_bits`.
+    """
     from scipy.optimize import nnls
 
-    order = cases.groupby(group).sum().sort_values(ascending=False, kind="stable").index
-    place = np.minimum(order.get_indexer(group), _MOST)  # the smallest are lumped together
-    table = cases.groupby([when, place]).sum().unstack(fill_value=0).to_numpy(float)
-    for j in range(min(_LARGEST, table.shape[1] - 1)):
-        total, rest = table[:, j], table[:, j + 1 :]
-        scatter, n = np.sqrt(np.abs(total)), rest.shape[1]
-        if np.count_nonzero(total) < 2 or (total == total[0]).all():
-            continue
-        # The evidence, in bits, must outweigh the number of subsets that are tried.
-        bits = np.log2(1 + 2 * scatter).sum()
-        subsets = [np.ones(n)] * bool(bits > (4 if j == 0 and n > 1 else 12))
-        if bits > n + 8 and n <= 10:
-            subsets += map(np.array, product((0, 1), repeat=n))
-        elif bits > n + 8:
-            weights = 1 / (1 + scatter)
-            subsets.append(nnls(rest * weights[:, None], total * weights, maxiter=50 * n)[0] > 0.5)
-        misses = np.abs(np.reshape(subsets, (-1, n)) @ rest.T - total).sum(axis=1)
-        if (misses <= 0.1 * scatter.sum() * (bits > n + 40)).any():
-            yield int(order[j]), True
-        # A national total may hold cases that no region has, and report them on other days.
-        gap, size = total - rest.sum(axis=1), total.sum()
-        follows = np.abs(gap.cumsum()).sum() < 0.2 * total.cumsum().sum()
-        if j == 0 and n > 1 and size > 100 and follows and abs(gap.sum()) < 0.1 * size:
-            steady = (gap >= 0).all() and len(gap) > 11
-            several = np.sum(rest.sum(axis=0) > 0.02 * size) > 2
-            yield (
-                int(order[j]),
-                steady or (several and size > 1000 and abs(gap.sum()) < 0.01 * size),
-            )
+    n = terms.shape[1]
+    noise = np.sqrt(np.abs(total))
+    bits = np.log2(1 + 2 * noise).sum()
 
+    subsets = [np.ones(n)] if bits > min_bits else []
+    if bits > n + 8 and n <= 10:
+        subsets += map(np.array, product((0, 1), repeat=n))
+    elif bits > n + 8:  # too many to list, so least squares proposes one
+        weights = 1 / (1 + noise)
+        shares = nnls(terms * weights[:, None], total * weights, maxiter=50 * n)[0]
+        subsets.append(shares > 0.5)
 
-def labels_wanted(where: Any) -> dict[str, list[Any]]:
-    if where is None:
-        return {}
-    if isinstance(where, Mapping):
-        wanted = {k: list(v) if pd.api.types.is_list_like(v) else [v] for k, v in where.items()}
-        if all(v and all(isinstance(one, str | Real) for one in v) for v in wanted.values()):
-            return wanted
-    raise TypeError(
-        "where must give columns a label or a list of labels, as text or numbers: "
-        f"{{'state': 'Ohio'}}, not {where!r:.100}"
-    )
-
-
-def headings_wanted(by: Any) -> list[str]:
-    names = [] if by is None else list(by) if isinstance(by, list | tuple) else [by]
-    if not all(isinstance(name, str) for name in names):
-        raise TypeError(f"by must be a heading or a list of headings, not {by!r:.100}")
-    return names
+    errors = np.abs(np.reshape(subsets, (-1, n)) @ terms.T - total).sum(axis=1)
+    tolerance = 0.1 * noise.sum() if bits > n + 40 else 0
+    return (errors <= tolerance).any()

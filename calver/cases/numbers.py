@@ -47,7 +47,9 @@ def read(table: pd.DataFrame, name: str, decimal: str | None, separator: str) ->
     cells = table[name]
     mark = decimal or _decimal_mark(table, name, separator)
     values = pd.Series(each(lambda cell: value(cell, mark), cells), cells.index, float, name)
-    for line, cell in cells[~(values.abs() < 1e15).to_numpy()].drop_duplicates().items():
+
+    unread = cells[~(values.abs() < 1e15).to_numpy()]
+    for line, cell in unread.drop_duplicates().items():
         if not is_missing(cell):
             raise ValueError(
                 f"line {line}: {cell!r:.60} in column {name!r:.60} is not a count (with "
@@ -59,27 +61,31 @@ def read(table: pd.DataFrame, name: str, decimal: str | None, separator: str) ->
 
 def _decimal_mark(table: pd.DataFrame, name: str, separator: str) -> str:
     """1.336 is 1336 or about 1.3: ask the column, then the rest of the table, then the counts."""
-    cells = [cell for cell in table[name].unique() if is_number(cell)]
-    if marks := _marks_implied(cells):
-        return marks[0]
-    doubtful = [cell for cell in cells if value(cell, ".") != value(cell, ",")]
-    if not doubtful:
+    cells = list(filter(is_number, table[name].unique()))
+    implied = _marks_implied(cells)
+    if implied:
+        return implied[0]
+    ambiguous = [cell for cell in cells if value(cell, ".") != value(cell, ",")]
+    if not ambiguous:
         return "."
-    used = {mark for cell in doubtful for mark in ".," if mark in cell}
-    elsewhere = set(_marks_implied(set(table.head(300).to_numpy().ravel())))
+
+    used = set("".join(ambiguous)) & {".", ","}
     if len(used) == 1:
-        (mark,) = used
+        mark = used.pop()
         other = "," if mark == "." else "."
-        unmarked = [abs(value(cell, ".")) for cell in set(cells) - set(doubtful)]
-        whole_either_way = all(cell.endswith("000") for cell in doubtful)
+        elsewhere = set(_marks_implied(set(table.head(300).to_numpy().ravel())))
+        unmarked = [abs(value(cell, ".")) for cell in set(cells) - set(ambiguous)]
+        whole_either_way = all(cell.endswith("000") for cell in ambiguous)
         if elsewhere == {other} or (unmarked and max(unmarked) < 1000):
             return other
         # Counts are whole, unless this may be an English file of estimates to three places.
-        if not (whole_either_way or unmarked or elsewhere or (mark, separator) == (".", ",")):
+        english = mark == "." and separator == ","
+        if not (whole_either_way or unmarked or elsewhere or english):
             return other
         if whole_either_way and elsewhere == {mark}:
             return mark
-    example = doubtful[0]
+
+    example = ambiguous[0]
     raise ValueError(
         f"{example!r} in column {name!r} can be read in two ways; pass decimal='.' if it is "
         f"{value(example, '.'):g} or decimal=',' if it is {value(example, ','):g}"
@@ -92,7 +98,7 @@ def _marks_implied(cells: Iterable[str]) -> list[str]:
     return [marks[0] for marks in fits if len(marks) == 1]
 
 
-def each(function: Callable[[Any], Any], cells: pd.Series | np.ndarray) -> np.ndarray:
+def each(function: Callable[[Any], object], cells: pd.Series | np.ndarray) -> np.ndarray:
     """The function of every cell, with one call for each distinct one."""
     codes, distinct = pd.factorize(np.asarray(cells), use_na_sentinel=False)
     return np.fromiter(map(function, distinct), object)[codes]

@@ -7,11 +7,23 @@ from calver.compute.bundled import DATA
 
 
 def boarding_school() -> pd.Series:
-    """Boys in bed with influenza, of 763, by date (BMJ 1978, 1:578). Prevalence, not new cases."""
+    """Influenza in an English boarding school of 763 boys (BMJ 1978, 1:578).
+
+    Returns
+    -------
+    pandas.Series
+        The boys in bed, by date. That is a prevalence, and not new cases.
+    """
     return pd.read_csv(DATA / "boarding_school.csv", index_col="date", parse_dates=True)["in_bed"]
 
 
 def abakaliki() -> pd.Series:
-    """Smallpox removals among 120 people, by day from the first (Thompson and Foege 1968)."""
+    """Smallpox among 120 people in Abakaliki, Nigeria (Thompson and Foege 1968).
+
+    Returns
+    -------
+    pandas.Series
+        The removals on each day, counted from that of the first.
+    """
     removals = np.bincount(pd.read_csv(DATA / "abakaliki.csv")["day"])
     return pd.Series(removals, name="removals").rename_axis("day")

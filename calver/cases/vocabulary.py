@@ -1,11 +1,14 @@
-"""The words of headings and labels, in English and the main languages of western Europe."""
+"""The words of headings and labels, in English and the main languages of western Europe.
+
+A test called `says_...` looks for its words anywhere in a heading. One called `is_...` needs the
+whole heading to be those words.
+"""
 
 import difflib
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import lru_cache
-from typing import Any
 
 import pandas as pd
 
@@ -13,7 +16,8 @@ import pandas as pd
 @lru_cache(maxsize=10_000)
 def plain(text: str) -> str:
     """Lower-case words without accents or punctuation: "NewCases_Día" becomes "new cases dia"."""
-    text = unicodedata.normalize("NFKD", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text)).casefold()
+    text = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text)
+    text = unicodedata.normalize("NFKD", text).casefold()
     letters = "".join(c for c in text if not unicodedata.combining(c))
     return " ".join(re.findall(r"[^\W_]+", letters))
 
@@ -87,8 +91,9 @@ def says_week(heading: str) -> bool:
 
 
 def says_time(heading: str) -> bool:
-    timely = any(says(heading) for says in (says_date, says_day, says_week, says_fortnight))
-    return timely and not (says_count(heading) or says_rate(heading) or says_cumulative(heading))
+    if says_count(heading) or says_rate(heading) or says_cumulative(heading):
+        return False
+    return says_date(heading) or says_day(heading) or says_week(heading) or says_fortnight(heading)
 
 
 def says_attribute(heading: str) -> bool:
@@ -96,12 +101,14 @@ def says_attribute(heading: str) -> bool:
     return _says_attribute(heading) and not (_says_age_band(heading) or says_count(heading))
 
 
-def match(wanted: object, names: Sequence[str], what: str, advice: str) -> str:
+def match(wanted: object, names: Collection[str], what: str, advice: str) -> str:
     """The one of `names` that the caller means, whatever its case, accents and punctuation."""
     text = str(wanted)
-    alike = [text] if text in names else [name for name in names if plain(name) == plain(text)]
+    if text in names:
+        return text
+    alike = [name for name in names if plain(name) == plain(text)]
     if len(alike) != 1:
-        choices = nearest(text, names)
+        choices = nearest(text, list(names))
         raise ValueError(f"there is no {what} {wanted!r:.60}; {advice} one of {choices}")
     return alike[0]
 
@@ -114,9 +121,11 @@ def nearest(text: str, names: Sequence[str]) -> str:
 
 def quoted(names: Iterable[str]) -> str:
     """A list for a message, however many and however long the names."""
-    return f"[{some([f'{name!r:.50}' for name in names])}]"
+    return f"[{abridged([f'{name!r:.50}' for name in names])}]"
 
 
-def some(items: Sequence[Any]) -> str:
+def abridged(items: Sequence[object]) -> str:
+    """The first five items, for a message."""
     shown = [str(item.date() if isinstance(item, pd.Timestamp) else item) for item in items[:5]]
-    return ", ".join(shown) + (f" and {len(items) - 5:,} more" if len(items) > 5 else "")
+    more = f" and {len(items) - 5:,} more" if len(items) > 5 else ""
+    return ", ".join(shown) + more

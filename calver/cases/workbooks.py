@@ -6,23 +6,24 @@ import warnings
 import zipfile
 from collections.abc import Iterable, Iterator
 from contextlib import closing
-from typing import Any
 from xml.parsers import expat
 
-from calver.cases.table import MAX_CELLS, Grid, TooLarge, as_grid, kind, too_large
+from calver.cases.table import MAX_CELLS, Grid, TooLarge, as_grid, kind
 from calver.cases.vocabulary import match, quoted
 
-Sheets = Iterator[tuple[str, Iterable[Iterable[Any]]]]
+Sheets = Iterator[tuple[str, Iterable[Iterable[object]]]]
 
 
 def read(content: bytes, form: str, wanted: str | int | None) -> Grid:
+    """The grid of the `wanted` sheet, or of the only one that holds a table."""
+    reader = {"xlsx": _xlsx, "xls": _xls, "ods": _ods}[form]
+    sheets = {}
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions, which are not read
-            sheets = {
-                name: as_grid(enumerate(([_text(value) for value in row] for row in rows), 1))
-                for name, rows in {"xlsx": _xlsx, "xls": _xls, "ods": _ods}[form](content)
-            }
+            for name, rows in reader(content):
+                texts = (list(map(_text, row)) for row in rows)
+                sheets[name] = as_grid(enumerate(texts, 1))
     except (TooLarge, ImportError, MemoryError):
         raise
     except Exception as error:  # damage surfaces as the errors of zipfile, struct or an XML parser
@@ -30,6 +31,7 @@ def read(content: bytes, form: str, wanted: str | int | None) -> Grid:
             f"this is not a readable .{form} workbook ({error!s:.100}); "
             "save it as .xlsx without a password, or as CSV"
         ) from None
+
     names = list(sheets)
     if wanted is None:
         tables = [name for name in names if _holds_a_table(sheets[name])] or names[:1]
@@ -58,7 +60,7 @@ def _xlsx(content: bytes) -> Sheets:
 def _xls(content: bytes) -> Sheets:
     import xlrd
 
-    def value(cell: xlrd.sheet.Cell) -> Any:
+    def value(cell: xlrd.sheet.Cell) -> object:
         if cell.ctype == xlrd.XL_CELL_DATE:
             return xlrd.xldate_as_datetime(cell.value, book.datemode)
         if cell.ctype == xlrd.XL_CELL_ERROR:  # its value is a code, which would pass for a count
@@ -79,9 +81,11 @@ def _ods(content: bytes) -> Sheets:
 
     parser = expat.ParserCreate()
     extent = _Extent()
-    parser.StartElementHandler, parser.CharacterDataHandler = extent.opened, extent.wrote
+    parser.StartElementHandler = extent.start_element
+    parser.CharacterDataHandler = extent.add_text
     with zipfile.ZipFile(io.BytesIO(content)) as archive, archive.open("content.xml") as xml:
         parser.ParseFile(xml)
+
     book = CalamineWorkbook.from_filelike(io.BytesIO(content))
     for name in book.sheet_names:
         yield name, book.get_sheet_by_name(name).to_python(skip_empty_area=False)
@@ -90,38 +94,45 @@ def _ods(content: bytes) -> Sheets:
 class _Extent:
     """Measures an ods file, in which a few bytes can repeat a cell a billion times."""
 
-    def __init__(self) -> None:
-        self.earlier = self.height = self.width = self.row = self.column = self.letters = 0
-        self.rows = self.columns = 1  # how often the open row and the open cell are repeated
+    earlier_cells = 0  # of the sheets before this one
+    height = width = 0  # of the part of this sheet that holds values
+    row = column = 0
+    row_repeats = cell_repeats = 1
+    characters = 0
 
-    def opened(self, tag: str, attributes: dict[str, str]) -> None:
+    def start_element(self, tag: str, attributes: dict[str, str]) -> None:
+        def repeats(attribute: str) -> int:
+            return max(int(attributes.get(attribute, 1)), 1)
+
         if tag == "table:table":
-            self.earlier += self.height * self.width
+            self.earlier_cells += self.height * self.width
             self.height = self.width = self.row = 0
         elif tag == "table:table-row":
-            self.rows = max(int(attributes.get("table:number-rows-repeated", 1)), 1)
-            self.row, self.column = self.row + self.rows, 0
+            self.row_repeats = repeats("table:number-rows-repeated")
+            self.row += self.row_repeats
+            self.column = 0
         elif tag.endswith("table-cell"):
-            self.columns = max(int(attributes.get("table:number-columns-repeated", 1)), 1)
-            self.column += self.columns
+            self.cell_repeats = repeats("table:number-columns-repeated")
+            self.column += self.cell_repeats
             if any(name.endswith(("value", "value-type", "formula")) for name in attributes):
-                self.height, self.width = self.row, max(self.width, self.column)
-                self.wrote(attributes.get("office:string-value", ""))
+                self.height = self.row
+                self.width = max(self.width, self.column)
+                self.add_text(attributes.get("office:string-value", ""))
         elif tag == "text:s":
-            self.wrote("", spaces=max(int(attributes.get("text:c", 1)), 1))
+            self.add_text("", spaces=repeats("text:c"))
 
-    def wrote(self, text: str, spaces: int = 0) -> None:
-        self.letters += (len(text) + spaces) * self.rows * self.columns if text or spaces else 0
-        if max(self.earlier + self.height * self.width, self.letters / 10) > MAX_CELLS:
-            raise too_large(f"{MAX_CELLS:,} cells")
+    def add_text(self, text: str, spaces: int = 0) -> None:
+        self.characters += (len(text) + spaces) * self.row_repeats * self.cell_repeats
+        if max(self.earlier_cells + self.height * self.width, self.characters / 10) > MAX_CELLS:
+            raise TooLarge(f"{MAX_CELLS:,} cells")
 
 
 def _holds_a_table(grid: Grid) -> bool:
-    values = [[kind(cell) for cell in row] for row in grid.top().values()]
-    return sum("date" in row or row.count("number") > 1 for row in values) > 1
+    kinds = [list(map(kind, row)) for row in grid.top().values()]
+    return sum("date" in row or row.count("number") > 1 for row in kinds) > 1
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     if isinstance(value, datetime.date):
         return value.isoformat().partition("T")[0]
     if isinstance(value, float):  # with an exponent, the point cannot pass for a thousands mark
