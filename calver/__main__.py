@@ -1,3 +1,5 @@
+"""`python -m calver` is the `calver` command."""
+
 import sys
 
 from calver.cli import main

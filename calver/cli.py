@@ -12,11 +12,11 @@ from calver.runner import plan, working_copy
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Exit status: 0 done, 1 a notebook or the method failed, 2 bad input, 130 interrupted."""
-    options = _parser().parse_args(
-        _protect_values(sys.argv[1:] if arguments is None else arguments)
-    )
+    if arguments is None:
+        arguments = sys.argv[1:]
+    options = _parser().parse_args(_protect_values(arguments))
     try:
-        return int(options.command(options))
+        return options.command(options)
     except (ValueError, OSError) as error:
         print(f"calver: {error}", file=sys.stderr)
         return 2
@@ -51,17 +51,20 @@ def _init(options: argparse.Namespace) -> int:
 def _verify(options: argparse.Namespace) -> int:
     from calver.runner.verify import verify  # slow to import
 
-    return int(not verify(options.truth, options.draws, options.data, options.out))
+    passed = verify(options.truth, options.draws, options.data, options.out)
+    return 0 if passed else 1
 
 
 def _protect_values(arguments: Sequence[str]) -> list[str]:
-    """Keep argparse from taking the value in `-p shift -1e-3` for an option."""
-    return [
-        f"\0{word}"
-        if i >= 2 and arguments[i - 2] in ("-p", "--parameter") and word[:2] != "--"
-        else word
-        for i, word in enumerate(arguments)
-    ]
+    """Keep argparse from taking the value in `-p shift -1e-3` for an option.
+
+    It gets a null character in front, which no real argument can hold, and `_run` takes that off.
+    """
+    words = list(arguments)
+    for i in range(2, len(words)):
+        if arguments[i - 2] in ("-p", "--parameter") and not words[i].startswith("--"):
+            words[i] = "\0" + words[i]
+    return words
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -14,12 +14,14 @@ from itertools import count
 from pathlib import Path
 
 from calver.compute import bundled
-from calver.runner import kernel, pages, results, terminal, turns
+from calver.runner import kernel, pages, results, scheduling, terminal
 from calver.runner.plan import Job
 
-_BLAS_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS")
-# glibc would hand each large temporary array back to the system, and ask for the pages again.
-_KEEP_FREED_MEMORY = {
+_PAPER_TUNING = {
+    # The paper's long work has threads of its own, against which those of BLAS would only spin.
+    "OMP_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+    # glibc would hand each large temporary array back to the system, and ask for the pages again.
     "MALLOC_MMAP_THRESHOLD_": str(32 << 20),
     "MALLOC_TRIM_THRESHOLD_": str(128 << 20),
     "MALLOC_TOP_PAD_": str(64 << 20),
@@ -41,26 +43,28 @@ def run_all(
             raise ValueError(f"{option} {folder} is a file; give a folder")
     if at_once is not None and at_once < 1:
         raise ValueError(f"--jobs must be at least 1, not {at_once}")
-    results.read(out)
-    width = at_once or turns.default_width()
+    results.read(out)  # refuses a results.json that is not calver's
     environment = _environment(cache, scheduler)
     out.mkdir(parents=True, exist_ok=True)
     for folder in {job.notebook.parent for job in jobs} - {bundled.NOTEBOOKS.resolve()}:
         print(f"Notebooks from {folder}")
 
+    tuning = {name: os.environ.get(name, value) for name, value in _PAPER_TUNING.items()}
+    numbers = count(1)
+    pool = kernel.KernelPool()
+
     def run(job: Job) -> float:
         terminal.say(f"[{next(numbers)}/{len(jobs)}] {job.key}")
-        if not turns.is_the_papers(job):
-            spares.close()
+        if not scheduling.is_paper_notebook(job):
+            pool.close()
             return _run(job, out, environment)
-        return _run(job, out, environment | tuning, spares if turns.is_unedited(job) else None)
+        return _run(job, out, environment | tuning, pool if scheduling.is_unedited(job) else None)
 
-    # Their long work has threads of its own, against which those of BLAS would only spin.
-    tuning = dict.fromkeys(_BLAS_THREADS, "1") | _KEEP_FREED_MEMORY
-    tuning = {name: os.environ.get(name, value) for name, value in tuning.items()}
-    numbers, finished, failed, started = count(1), 0, 0, time.perf_counter()
-    with _stop_request() as stop, closing(kernel.Spares()) as spares:
-        for job, outcome in turns.as_finished(jobs, run, width, stop.is_set):
+    width = at_once or scheduling.default_width()
+    finished = failed = 0
+    started = time.perf_counter()
+    with _stop_request() as stop, closing(pool):
+        for job, outcome in scheduling.as_finished(jobs, run, width, stop.is_set):
             try:
                 terminal.say(f"      {job.key} done in {outcome.result():.0f} s")
                 finished += 1
@@ -68,6 +72,7 @@ def run_all(
                 if not stop.is_set():
                     terminal.say(f"      {job.key} failed: {error}", error=True)
                     failed += 1
+
     if stop.is_set():
         print("\nStopped. Finished runs and cached simulations are kept.", file=sys.stderr)
     page = f" Open {out / 'index.html'}" if finished or failed else ""
@@ -77,16 +82,16 @@ def run_all(
 
 
 def _run(
-    job: Job, out: Path, environment: dict[str, str], spares: kernel.Spares | None = None
+    job: Job, out: Path, environment: dict[str, str], pool: kernel.KernelPool | None = None
 ) -> float:
     """Work in a folder apart, so that an earlier result is replaced only by a whole new one."""
     failure = out / "failed" / f"{job.key.replace('/', '-')}.ipynb"
     with tempfile.TemporaryDirectory(prefix=".running-", dir=out) as scratch:
-        folder = Path(scratch).resolve() / "run"
-        folder.mkdir()
-        executed, started = folder / f"{job.notebook.stem}.ipynb", time.perf_counter()
+        executed = Path(scratch).resolve() / "run" / f"{job.notebook.stem}.ipynb"
+        executed.parent.mkdir()
+        started = time.perf_counter()
         try:
-            kernel.execute(job, executed, environment | {"CALVER_OUT": str(folder)}, spares)
+            kernel.execute(job, executed, environment | {"CALVER_OUT": str(executed.parent)}, pool)
         except kernel.NotebookError as error:
             if not executed.exists():
                 raise
@@ -96,21 +101,26 @@ def _run(
                 pages.write_notebook(failure, index="../index.html")
                 pages.write_index(out, results.merge(out, {}))
             raise kernel.NotebookError(f"{error}\n      See {failure}") from None
+
         seconds = round(time.perf_counter() - started, 1)
         with _PUBLISHING:
-            _publish(job, folder, out, seconds, failure)
+            _publish(job, executed, out, seconds, failure)
     return seconds
 
 
-def _publish(job: Job, folder: Path, out: Path, seconds: float, failure: Path) -> None:
-    pages.write_notebook(folder / f"{job.notebook.stem}.ipynb", index="../../../index.html")
-    recorded = folder / "values.json"
-    values = json.loads(recorded.read_text("utf-8")) if recorded.exists() else {}
-    shutil.rmtree(out / job.key, ignore_errors=True)
-    (out / job.key).parent.mkdir(parents=True, exist_ok=True)
-    folder.rename(out / job.key)
-    for stale in (failure, failure.with_suffix(".html")):
-        stale.unlink(missing_ok=True)
+def _publish(job: Job, executed: Path, out: Path, seconds: float, failure: Path) -> None:
+    """Move a finished run's folder into place, and forget any earlier failure."""
+    pages.write_notebook(executed, index="../../../index.html")
+    recorded = executed.with_name("values.json")
+    values = json.loads(recorded.read_bytes()) if recorded.exists() else {}
+
+    target = out / job.key
+    shutil.rmtree(target, ignore_errors=True)
+    target.parent.mkdir(parents=True, exist_ok=True)
+    executed.parent.rename(target)
+    failure.unlink(missing_ok=True)
+    failure.with_suffix(".html").unlink(missing_ok=True)
+
     run = {"parameters": job.parameters, "seconds": seconds, "values": values}
     pages.write_index(out, results.merge(out, {job.key: run}))
 
@@ -143,7 +153,8 @@ def _check_scheduler(address: str) -> None:
 @contextmanager
 def _stop_request() -> Iterator[threading.Event]:
     """Ctrl-C ends the kernel but never this process in the middle of writing a result."""
-    stop, over = threading.Event(), threading.Event()
+    stop = threading.Event()
+    over = threading.Event()
 
     def end_kernels() -> None:
         while not over.wait(0.1):  # repeatedly, since a kernel may be just starting
@@ -151,13 +162,15 @@ def _stop_request() -> Iterator[threading.Event]:
                 kernel.kill()
 
     watcher = threading.Thread(target=end_kernels)
-    signals = (signal.SIGINT, signal.SIGTERM)
-    before = [signal.signal(number, lambda *_: stop.set()) for number in signals]
+    handlers = {
+        number: signal.signal(number, lambda *_: stop.set())
+        for number in (signal.SIGINT, signal.SIGTERM)
+    }
     watcher.start()
     try:
         yield stop
     finally:
         over.set()
         watcher.join()
-        for number, handler in zip(signals, before, strict=True):
+        for number, handler in handlers.items():
             signal.signal(number, handler)

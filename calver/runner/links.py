@@ -7,39 +7,42 @@ from collections.abc import Iterable
 from pathlib import Path
 from urllib.parse import quote
 
-from calver.compute import storage
+from calver.runner.output import write_text
 
 _LINK = re.compile(r'<a data-page="([^"]*)" href="[^"]*">')
 
 
 def to_page(name: str, text: str) -> str:
-    """A link to a notebook, or to a page beside the notebooks, for `update` to aim."""
+    """A link to a notebook, or to a page beside the notebooks, whose address `update` fills in."""
     return f'<a data-page="{html.escape(name)}" href="">{text}</a>'
 
 
-def wanted(page: Path) -> set[str]:
+def linked_names(page: Path) -> set[str]:
     return {html.unescape(name) for name in _LINK.findall(page.read_text("utf-8"))}
 
 
 def update(out: Path, page: Path, runs: Iterable[str]) -> None:
-    """Aim each link at the run most like the page's own, or at the index if there is none."""
-    own = page.parent.relative_to(out).parts[1:]
+    """Point each link at the run most like the page's own, or at the index if there is none."""
+    case_and_scale = page.parent.relative_to(out).parts[1:]
 
     def likeness(key: str) -> list[bool]:
-        return [a == b for a, b in zip(key.split("/")[1:], own, strict=False)]
+        return [a == b for a, b in zip(key.split("/")[1:], case_and_scale, strict=False)]
 
-    def aimed(link: re.Match[str]) -> str:
+    def with_address(link: re.Match[str]) -> str:
         name = Path(html.unescape(link[1]))
-        target, anchor = out / f"{name.stem}.html", ""
-        if name.suffix == ".ipynb":
-            if keys := [key for key in runs if key.split("/")[0] == name.stem]:
-                target = out / max(keys, key=likeness) / target.name
-            else:
-                target, anchor = out / "index.html", f"#{quote(name.stem)}"
-        path = quote(Path(os.path.relpath(target, page.parent)).as_posix())
-        return f'<a data-page="{link[1]}" href="{path}{anchor}">'
+        keys = [key for key in runs if key.startswith(f"{name.stem}/")]
+        anchor = ""
+        if name.suffix != ".ipynb":
+            target = f"{name.stem}.html"
+        elif keys:
+            target = f"{max(keys, key=likeness)}/{name.stem}.html"
+        else:
+            target = "index.html"
+            anchor = f"#{quote(name.stem)}"
+        relative = Path(os.path.relpath(out / target, page.parent))
+        return f'<a data-page="{link[1]}" href="{quote(relative.as_posix())}{anchor}">'
 
     before = page.read_text("utf-8")
-    if (after := _LINK.sub(aimed, before)) != before:
-        with storage.atomic_write(page) as file:
-            file.write(after.encode())
+    after = _LINK.sub(with_address, before)
+    if after != before:
+        write_text(page, after)

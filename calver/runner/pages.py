@@ -6,17 +6,15 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
-import jinja2
 import nbformat
 from latex2mathml.converter import convert
 from nbconvert import HTMLExporter
 from nbconvert.filters.markdown_mistune import IPythonRenderer, MarkdownWithMath
 from pygments.formatters import HtmlFormatter
 
-from calver.compute import bundled, storage
+from calver.compute import bundled
 from calver.runner import links, outline, plan
-
-_TEMPLATES = Path(__file__).parent / "templates"
+from calver.runner.output import JINJA, TEMPLATES, write_text
 
 
 def write_index(out: Path, results: dict[str, Any]) -> None:
@@ -24,87 +22,80 @@ def write_index(out: Path, results: dict[str, Any]) -> None:
     runs = [_describe(out, key, run) for key, run in results["runs"].items()]
     failed = sorted(out.glob("failed/*.html"))
     pages = [out / run["key"] / f"{run['name']}.html" for run in runs]
-    linked = _link_up(out, [*filter(Path.exists, pages), *failed], list(results["runs"]))
-    names, known = {run["name"] for run in runs}, plan.catalogue()
-    page = _index_template().render(
+    linked = _update_links(out, [*filter(Path.exists, pages), *failed], list(results["runs"]))
+
+    known = plan.catalogue()
+    not_run = linked.intersection(known) - {run["name"] for run in runs}
+    page = JINJA.get_template("results.html.j2").render(
         runs=runs,
         paper=results["paper"],
         failed=[path.stem for path in failed],
-        not_run={name: outline.title(known[name]) for name in sorted(linked & {*known} - names)},
+        not_run={name: outline.title(known[name]) for name in sorted(not_run)},
     )
-    _write(out / "index.html", page)
+    write_text(out / "index.html", page)
 
 
 def write_notebook(notebook: Path, index: str) -> None:
     """Write the page beside the notebook, with a link back to `index`."""
-    page = _render(nbformat.read(notebook, 4), outline.title(notebook), index)
-    _write(notebook.with_suffix(".html"), page)
+    page = notebook.with_suffix(".html")
+    _write_page(page, nbformat.read(notebook, 4), outline.title(notebook), index)
 
 
-def _render(notebook: nbformat.NotebookNode, title: str, index: str) -> str:
+def _write_page(page: Path, notebook: nbformat.NotebookNode, title: str, index: str) -> None:
     code_style = HtmlFormatter(style="friendly").get_style_defs(".highlight")
     resources = {"index": index, "title": title, "code_style": code_style}
-    return _exporter().from_notebook_node(notebook, resources)[0]
+    write_text(page, _exporter().from_notebook_node(notebook, resources)[0])
 
 
-def _link_up(out: Path, pages: list[Path], runs: list[str]) -> set[str]:
+def _update_links(out: Path, pages: list[Path], runs: list[str]) -> set[str]:
     """Add the glossary and its like once something links to them. Returns the names linked to."""
-    linked = set[str]()
+    linked: set[str] = set()
     while pages:
-        links.update(out, page := pages.pop(), runs)
-        for name in links.wanted(page) - linked:
+        page = pages.pop()
+        links.update(out, page, runs)
+        for name in links.linked_names(page) - linked:
             linked.add(name)
             source = bundled.NOTEBOOKS / name
             if source.suffix == ".md" and source.is_file():
-                cells = [nbformat.v4.new_markdown_cell(source.read_text("utf-8"))]
-                pages.append(out / f"{source.stem}.html")
-                title = source.stem.capitalize()
-                _write(
-                    pages[-1], _render(nbformat.v4.new_notebook(cells=cells), title, "index.html")
-                )
+                cell = nbformat.v4.new_markdown_cell(source.read_text("utf-8"))
+                notebook = nbformat.v4.new_notebook(cells=[cell])
+                added = out / f"{source.stem}.html"
+                _write_page(added, notebook, source.stem.capitalize(), "index.html")
+                pages.append(added)
     return {Path(name).stem for name in linked}
 
 
 def _describe(out: Path, key: str, run: dict[str, Any]) -> dict[str, Any]:
+    """A run of results.json, with what else the index shows of it."""
     name, case, scale = key.split("/")
     notebook = out / key / f"{name}.ipynb"
-    figures = sorted((out / key).glob("*.png"), key=lambda path: path.stat().st_mtime_ns)
+    figures = sorted(notebook.parent.glob("*.png"), key=lambda path: path.stat().st_mtime_ns)
     settings = ((f"case {case}", case), (f"{scale} scale", scale))
-    return {
+    recorded = dict(run["values"])
+    finding = recorded.pop("finding", None)
+    return run | {
         "key": key,
         "name": name,
         "label": ", ".join(text for text, value in settings if value != "none") or "run",
         "title": outline.title(notebook),
-        "finding": run["values"].get("finding"),
+        "finding": finding,
         "figures": outline.captions(notebook, [path.stem for path in figures]),
-        "parameters": run["parameters"],
-        "seconds": run["seconds"],
-        "recorded": {name: value for name, value in run["values"].items() if name != "finding"},
+        "recorded": recorded,
     }
 
 
-def _readable(value: Any) -> str:
+def _readable(value: object) -> str:
     if isinstance(value, float):
         return f"{value:,.0f}" if 1e3 <= abs(value) < 1e9 else f"{value:.4g}"
     if isinstance(value, list):
-        more = [f"… ({len(value):,} in all)"] if len(value) > 12 else []
-        return f"[{', '.join([*map(_readable, value[:12]), *more])}]"
+        more = f", … ({len(value):,} in all)" if len(value) > 12 else ""
+        return f"[{', '.join(map(_readable, value[:12]))}{more}]"
     if isinstance(value, dict):
         return "{" + ", ".join(f"{key}: {_readable(item)}" for key, item in value.items()) + "}"
     return "–" if value is None else str(value)
 
 
-def _write(path: Path, page: str) -> None:
-    with storage.atomic_write(path) as file:
-        file.write(page.encode(errors="replace"))
-
-
-@cache
-def _index_template() -> jinja2.Template:
-    loader = jinja2.FileSystemLoader(_TEMPLATES)
-    environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
-    environment.filters["readable"] = _readable
-    return environment.get_template("results.html.j2")
+JINJA.filters["readable"] = _readable
 
 
 @cache
@@ -114,7 +105,7 @@ def _exporter() -> HTMLExporter:
     return HTMLExporter(
         template_name="basic",
         template_file="notebook.html.j2",
-        extra_template_paths=[str(_TEMPLATES)],
+        extra_template_paths=[str(TEMPLATES)],
         filters={
             "markdown2html": lambda text: MarkdownWithMath(_Renderer(escape=False)).render(text)
         },

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from calver.compute import bundled
 from calver.core.choices import CASES, SCALES
@@ -18,17 +17,18 @@ class Job:
     """One run of one notebook."""
 
     notebook: Path
-    defaults: dict[str, Any]
-    overrides: dict[str, Any]
+    defaults: dict[str, object]
+    overrides: dict[str, object]
 
     @property
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, object]:
         return self.defaults | self.overrides
 
     @property
     def key(self) -> str:
         """Its name in results.json, and its folder: notebook/case/scale."""
-        case, scale = (self.parameters.get(name) or "none" for name in ("case", "scale"))
+        case = self.parameters.get("case") or "none"
+        scale = self.parameters.get("scale") or "none"
         return f"{self.notebook.stem}/{case}/{scale}"
 
 
@@ -45,6 +45,7 @@ def jobs(
     if len({path.stem for path in notebooks}) < len(notebooks):
         raise ValueError("two of these notebooks have the same name; give each its own --out")
     defaults = {path: parameters.defaults(path) for path in notebooks}
+
     texts = dict(overrides or {})
     known = dict.fromkeys(name for values in defaults.values() for name in values)
     for name in texts:
@@ -54,8 +55,12 @@ def jobs(
             raise ValueError(f"--{name} {value} contradicts -p {name} {texts[name]}; give one")
 
     cases = [one_of("case", texts["case"], CASES)] if "case" in texts else CASES
-    planned = (_job(path, defaults[path], texts | {"case": c}) for c in cases for path in notebooks)
-    return list({job.key: job for job in planned}.values())
+    planned = {}  # by key, so that a notebook without cases runs once
+    for each in cases:
+        for path in notebooks:
+            job = _job(path, defaults[path], texts | {"case": each})
+            planned[job.key] = job
+    return list(planned.values())
 
 
 def find(wanted: str) -> Path:
@@ -65,8 +70,10 @@ def find(wanted: str) -> Path:
         return path.resolve()
     known = catalogue()
     name = wanted.zfill(2) if wanted.isdigit() else wanted.removesuffix(".ipynb")
-    for stem in (name, *known):
-        if stem in known and name in (stem, *stem.split("_", 1)):
+    if name in known:
+        return known[name]
+    for stem in known:
+        if name in stem.split("_", 1):
             return known[stem]
     raise ValueError(f"unknown notebook {wanted!r}; give a path or one of {', '.join(known)}")
 
@@ -74,24 +81,28 @@ def find(wanted: str) -> Path:
 def catalogue() -> dict[str, Path]:
     """Calver's notebooks, replaced by edited copies in ./notebooks or here, then any others."""
     folders = (bundled.NOTEBOOKS, Path.cwd(), Path.cwd() / "notebooks")
-    return {path.stem: path.resolve() for f in folders for path in sorted(f.glob("*.ipynb"))}
-
-
-def _job(notebook: Path, defaults: dict[str, Any], texts: dict[str, str]) -> Job:
-    values = {
-        n: parameters.parse(n, text, defaults[n]) for n, text in texts.items() if n in defaults
+    return {
+        path.stem: path.resolve() for folder in folders for path in sorted(folder.glob("*.ipynb"))
     }
-    job = Job(notebook, defaults, {n: v for n, v in values.items() if _differs(v, defaults[n])})
+
+
+def _job(notebook: Path, defaults: dict[str, object], texts: dict[str, str]) -> Job:
+    overrides = {}
+    for name, text in texts.items():
+        if name not in defaults:
+            continue
+        default = defaults[name]
+        value = parameters.parse(name, text, default)
+        if name == "seed":
+            try:
+                whole_number("seed", value, minimum=0)
+            except TypeError as error:
+                raise ValueError(error) from None
+        # Leaving out what changes nothing keeps a default run the same as the committed notebook.
+        if default is None or repr(value) != repr(default):
+            overrides[name] = value
+
+    job = Job(notebook, defaults, overrides)
     if job.parameters.get("scale") is not None:
         one_of("scale", job.parameters["scale"], SCALES)
-    if "seed" in values:
-        try:
-            whole_number("seed", values["seed"], minimum=0)
-        except TypeError as error:
-            raise ValueError(error) from None
     return job
-
-
-def _differs(value: Any, default: Any) -> bool:
-    """Leaving out what changes nothing keeps a default run the same as the committed notebook."""
-    return default is None or repr(value) != repr(default)

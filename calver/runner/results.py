@@ -2,12 +2,14 @@
 
 import json
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
-from calver.compute import storage
 from calver.paper.reported import comparison
+from calver.runner.output import write_text
 
-FORMAT, VERSION = "calver-results", 1
+FORMAT = "calver-results"
+VERSION = 1
+T = TypeVar("T")
 Runs = dict[str, dict[str, Any]]
 
 
@@ -18,7 +20,8 @@ def read(folder: Path) -> Runs:
         return {}
     try:
         results = json.loads(path.read_text("utf-8"))
-        ours, version = results["format"] == FORMAT, int(results["version"])
+        ours = results["format"] == FORMAT
+        version = int(results["version"])
         if ours and version <= VERSION:
             fields = ("parameters", "seconds", "values")
             return {key: {f: run[f] for f in fields} for key, run in results["runs"].items()}
@@ -31,14 +34,13 @@ def read(folder: Path) -> Runs:
 
 def merge(folder: Path, new: Runs) -> dict[str, Any]:
     """Add runs to the folder's results.json, replacing any of the same key, and return it all."""
-    runs = _strict(dict(sorted((read(folder) | new).items())))
-    paper = _strict(comparison(runs))
+    runs = _without_nan(dict(sorted((read(folder) | new).items())))
+    paper = _without_nan(comparison(runs))
     results = {"format": FORMAT, "version": VERSION, "runs": runs, "paper": paper}
-    with storage.atomic_write(folder / "results.json") as file:
-        file.write(json.dumps(results, indent=1, ensure_ascii=False).encode() + b"\n")
+    write_text(folder / "results.json", json.dumps(results, indent=1, ensure_ascii=False) + "\n")
     return results
 
 
-def _strict(value: Any) -> Any:
+def _without_nan(value: T) -> T:
     """JSON has no NaN or infinity, so they become null."""
     return json.loads(json.dumps(value), parse_constant=lambda _: None)

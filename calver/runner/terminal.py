@@ -10,7 +10,8 @@ _BAR = re.compile(r"\r(?!\n)[^\r\n]*|\x1b\[A")
 _SECONDS_HELD = 3.0
 
 _lock = threading.Lock()
-_holder, _held_until = 0, 0.0
+_holder = 0  # the sender whose bar is shown
+_held_until = 0.0
 
 
 def say(line: str, error: bool = False) -> None:
@@ -23,11 +24,14 @@ def say(line: str, error: bool = False) -> None:
 def relay(text: str, sender: int) -> str:
     """Show what a notebook wrote to stderr, and return the part that is no progress bar."""
     global _holder, _held_until
-    rest, now = _BAR.sub("", text), time.monotonic()
+    rest = _BAR.sub("", text)
+    now = time.monotonic()
     with _lock:
-        if rest != text and (sender == _holder or now > _held_until):
-            _holder, _held_until = sender, now + _SECONDS_HELD
-        elif rest != text:
-            text = rest if rest.strip() else ""
+        if rest != text:
+            if sender == _holder or now > _held_until:
+                _holder = sender
+                _held_until = now + _SECONDS_HELD
+            else:
+                text = rest if rest.strip() else ""
         print(text, end="", file=sys.stderr, flush=True)
     return rest

@@ -13,15 +13,19 @@ def create(folder: Path, student: bool = False) -> tuple[list[Path], list[Path]]
     sources += [*bundled.DATA.glob("[!.]*.*"), *bundled.DOCS.rglob("*.md")]
     root = bundled.NOTEBOOKS.parent
     targets = {source: folder / source.relative_to(root) for source in sorted(sources)}
+
     for place in {folder, *(target.parent for target in targets.values())}:
         if place.exists() and not place.is_dir():
             raise ValueError(f"{place} is a file; choose another folder for the copy")
-    if student and (solved := next(filter(_has_answers, targets.values()), None)):
-        raise ValueError(
-            f"{solved} has worked answers, and init overwrites nothing; "
-            "choose another folder for the students' copy"
-        )
-    copied, kept = [], []
+    for target in targets.values():
+        if student and _has_answers(target):
+            raise ValueError(
+                f"{target} has worked answers, and init overwrites nothing; "
+                "choose another folder for the students' copy"
+            )
+
+    copied = []
+    kept = []
     for source, target in targets.items():
         if os.path.lexists(target):
             kept.append(target)

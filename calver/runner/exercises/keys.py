@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import cache
 from numbers import Real
 from pathlib import Path
-from typing import Any
 
 
 @dataclass(frozen=True)
@@ -27,12 +26,15 @@ class Key:
     def expected(self) -> str:
         return " or ".join(f'"{letter}"' for letter in self.letters) or "a number"
 
-    def verdict(self, answer: Any) -> str:
+    def verdict(self, answer: object) -> str:
         if answer is None:
             return f"Not answered yet. Set answer to {self.expected}, and run this cell again."
-        if self.choices and isinstance(answer, str) and answer.strip().lower() in self.letters:
-            right = answer.strip().lower() == self.right
-        elif not self.choices and (number := _single_number(answer)) is not None:
+
+        letter = answer.strip().lower() if isinstance(answer, str) else None
+        number = _single_number(answer)
+        if letter in self.letters:
+            right = letter == self.right
+        elif not self.choices and number is not None:
             right = self.within[0] <= number <= self.within[1]
         else:
             return f"That cannot be checked. The answer must be {self.expected}."
@@ -46,6 +48,7 @@ def keys() -> dict[str, Key]:
     return {name: Key(**entry) for name, entry in entries.items()}
 
 
-def _single_number(answer: Any) -> float | None:
-    value = answer.item() if getattr(answer, "size", None) == 1 else answer
-    return float(value) if isinstance(value, Real) and not isinstance(value, bool) else None
+def _single_number(answer: object) -> float | None:
+    if hasattr(answer, "item") and getattr(answer, "size", None) == 1:
+        answer = answer.item()
+    return float(answer) if isinstance(answer, Real) and not isinstance(answer, bool) else None

@@ -18,7 +18,7 @@ MAX_BYTES = 500_000_000
 
 
 @contextmanager
-def about(path: Path) -> Iterator[None]:
+def naming(path: Path) -> Iterator[None]:
     """Errors name the file."""
     try:
         yield
@@ -30,12 +30,14 @@ def about(path: Path) -> Iterator[None]:
 
 def read(path: Path, named_by_file: bool = False) -> pd.DataFrame:
     """With `named_by_file`, a table without test sets takes the one number in its file's name."""
-    with about(path):
+    with naming(path):
         table = tables.parse(tables.load(path, MAX_BYTES), text_columns=(KEY,))
         if not len(table):
             raise ValueError("it has headings and no rows")
+
         if KEY not in table and named_by_file:
-            if len(found := re.findall(r"\d+", path.name)) != 1:
+            found = re.findall(r"\d+", path.name)
+            if len(found) != 1:
                 raise ValueError(
                     f"it has no column {KEY}; add one, or put just the test set's number in the "
                     "file's name, as in fit_17.csv"
@@ -46,8 +48,9 @@ def read(path: Path, named_by_file: bool = False) -> pd.DataFrame:
                 f"it has {listed(list(table))}, but no column {KEY}; add one that says which test "
                 "set each row belongs to"
             )
-        if (blank := table[KEY].isna()).any():
-            raise ValueError(f"line {blank.idxmax()} has no {KEY}")
+
+        if table[KEY].hasnans:
+            raise ValueError(f"line {table[KEY].isna().idxmax()} has no {KEY}")
         table[KEY] = table[KEY].map({name: _label(name) for name in table[KEY].unique()})
         return table
 
@@ -57,7 +60,9 @@ def read_draws(path: Path) -> Iterator[tuple[Path, pd.DataFrame]]:
     if not path.is_dir():
         yield path, read(path)
         return
-    if not (files := sorted([*path.glob("*.csv"), *path.glob("*.csv.gz")])):
+
+    files = sorted([*path.glob("*.csv"), *path.glob("*.csv.gz")])
+    if not files:
         raise ValueError(f"{path}: this folder holds no .csv file")
     if sum(file.stat().st_size for file in files) > MAX_BYTES:
         raise ValueError(f"{path}: its files are larger than {MAX_BYTES // 10**6} MB, the limit")
@@ -71,7 +76,7 @@ def values(table: pd.DataFrame, columns: list[str]) -> np.ndarray:
     return np.column_stack([tables.numbers(table, name) for name in columns])
 
 
-def spelling(name: str) -> str:
+def dotted(name: str) -> str:
     """R writes `z[1,2]` as `z.1.2.`, and CmdStan as `z.1.2`."""
     return re.sub(r"[\[\], ]+", ".", name).rstrip(".")
 
@@ -79,10 +84,7 @@ def spelling(name: str) -> str:
 def _label(text: str) -> str:
     """7, 007 and 7.0 are one test set, and R writes 100000 as 1e+05."""
     with suppress(InvalidOperation):
-        if (
-            (number := Decimal(text.replace(",", "."))).is_finite()
-            and abs(number) < 10**20
-            and number % 1 == 0
-        ):
+        number = Decimal(text.replace(",", "."))
+        if number.is_finite() and abs(number) < 10**20 and number % 1 == 0:
             return str(int(number))
     return text.strip()

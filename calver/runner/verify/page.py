@@ -4,11 +4,10 @@ import base64
 import io
 from pathlib import Path
 
-import jinja2
 import matplotlib
 
 from calver.checks.sbc.report import Report
-from calver.compute import storage
+from calver.runner.output import JINJA, write_text
 
 _MARK = b'<meta name="generator" content="calver verify">'
 
@@ -16,17 +15,16 @@ _MARK = b'<meta name="generator" content="calver verify">'
 def require_free(out: Path) -> None:
     if out.exists() and not out.is_dir():
         raise ValueError(f"--out {out} is a file; give a folder")
-    if (page := out / "index.html").exists():
+    page = out / "index.html"
+    if page.exists():
         with page.open("rb") as file:
             if _MARK not in file.read(1000):
                 raise ValueError(f"{page} is not from calver verify; move it away or change --out")
 
 
 def write(out: Path, report: Report, verdict: str, sources: dict[str, str]) -> None:
-    loader = jinja2.PackageLoader("calver.runner")
-    template = jinja2.Environment(loader=loader, autoescape=True).get_template("verify.html.j2")
     headline, *points = (" ".join(point.split()) for point in verdict.split("\n- "))
-    text = template.render(
+    text = JINJA.get_template("verify.html.j2").render(
         passed=report.passed,
         headline=headline,
         points=points,
@@ -35,8 +33,7 @@ def write(out: Path, report: Report, verdict: str, sources: dict[str, str]) -> N
         alpha=report.alpha,
         figure=_figure(report) if len(report.ranks) else None,
     )
-    with storage.atomic_write(out / "index.html") as file:
-        file.write(text.encode(errors="replace"))
+    write_text(out / "index.html", text)
 
 
 def _figure(report: Report) -> str:

@@ -6,7 +6,6 @@ time. Any other notebook may read what an earlier one wrote, so it runs alone an
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from typing import Any
 
 import loky
 
@@ -22,22 +21,27 @@ def default_width() -> int:
 
 
 def as_finished(
-    jobs: Sequence[Job], run: Callable[[Job], Any], width: int, stopped: Callable[[], bool]
+    jobs: Sequence[Job], run: Callable[[Job], float], width: int, stopped: Callable[[], bool]
 ) -> Iterator[tuple[Job, Future]]:
     """Each job with the outcome of `run(job)`. None is started once `stopped()`."""
-    waiting, running = list(jobs), dict[Future, Job]()
+    waiting = list(jobs)
+    running: dict[Future, Job] = {}
     with ThreadPoolExecutor(width) as threads:
-        while running or (waiting and not stopped()):
-            unfinished = {job.key for job in (*waiting, *running.values())}
-            ready = [job for job in waiting if not unfinished & _awaited(job, jobs)]
-            for job in () if stopped() else ready[: width - len(running)]:
-                waiting.remove(job)
-                running[threads.submit(run, job)] = job
+        while running or waiting:
+            if stopped():
+                waiting.clear()
+            unfinished = [*running.values(), *waiting]
+            for job in waiting.copy():
+                blocked = any(other in unfinished for other in _prerequisites(job, jobs))
+                if len(running) < width and not blocked:
+                    waiting.remove(job)
+                    running[threads.submit(run, job)] = job
+
             for future in wait(running, 0.2, FIRST_COMPLETED).done:
                 yield running.pop(future), future
 
 
-def is_the_papers(job: Job) -> bool:
+def is_paper_notebook(job: Job) -> bool:
     name = job.notebook.name
     return name.startswith(PAPER_NOTEBOOKS) and (bundled.NOTEBOOKS / name).is_file()
 
@@ -46,16 +50,19 @@ def is_unedited(job: Job) -> bool:
     return job.notebook.read_bytes() == (bundled.NOTEBOOKS / job.notebook.name).read_bytes()
 
 
-def _awaited(job: Job, jobs: Sequence[Job]) -> set[str]:
-    """The keys of the jobs that must end before this one starts."""
+def _prerequisites(job: Job, jobs: Sequence[Job]) -> Sequence[Job]:
+    """The jobs that must end before this one starts."""
     earlier = jobs[: jobs.index(job)]
-    alone = [other for other in earlier if not (is_the_papers(job) and is_the_papers(other))]
+    if not is_paper_notebook(job):
+        return earlier
+    awaited = [other for other in earlier if not is_paper_notebook(other)]
+
     # The first to need a case's simulations makes them, and the rest find them in the cache.
-    case = job.parameters.get("case")
-    sharing = [
-        other for other in earlier if _reads_cache(other) and other.parameters.get("case") == case
-    ]
-    return {other.key for other in alone + sharing[: _reads_cache(job)]}
+    if _reads_cache(job):
+        for other in filter(_reads_cache, earlier):
+            if other.parameters.get("case") == job.parameters.get("case"):
+                return [*awaited, other]
+    return awaited
 
 
 def _reads_cache(job: Job) -> bool:
