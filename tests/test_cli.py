@@ -19,7 +19,7 @@ from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook
 from calver import lab
 from calver.cli import main
 from calver.compute import bundled
-from calver.runner import parameters, plan, results, terminal, turns
+from calver.runner import parameters, plan, results, scheduling, terminal
 
 FIXTURES = Path(__file__).parent / "fixtures"
 PARAMETERS = 'case = "one"\nscale = "paper"\nseed = 1\nnote = "a = b"\nsize: float = 2.0'
@@ -228,7 +228,11 @@ def overlaps(names, width=14):
         spans[job.key[:2], job.parameters.get("case")] = start, time.perf_counter()
 
     jobs = plan.jobs(names)
-    assert len(list(turns.as_finished(jobs, run, width, lambda: False))) == len(spans) == len(jobs)
+    assert (
+        len(list(scheduling.as_finished(jobs, run, width, lambda: False)))
+        == len(spans)
+        == len(jobs)
+    )
     return {
         (a, b)
         for a in spans
