@@ -31,7 +31,8 @@ def read(tmp_path):
 
 
 def packed(members, method=zipfile.ZIP_DEFLATED):
-    with zipfile.ZipFile(content := io.BytesIO(), "w", method, compresslevel=1) as archive:
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w", method, compresslevel=1) as archive:
         for name, member in members.items():
             archive.writestr(name, member)
     return content.getvalue()
@@ -43,7 +44,8 @@ def xlsx(**extra):
         book.active.append(row)
     for place, value in extra.items():
         book.active[place] = value
-    book.save(content := io.BytesIO())
+    content = io.BytesIO()
+    book.save(content)
     return content.getvalue()
 
 
@@ -123,7 +125,8 @@ def test_bad_files_are_refused_with_the_cause(read, content, message):
 
 def understated(name, size):
     """An archive whose headers, checksum included, own up to only 100 bytes."""
-    true, claimed = zlib.crc32(bytes(size)), zlib.crc32(bytes(100))
+    true = zlib.crc32(bytes(size))
+    claimed = zlib.crc32(bytes(100))
     content = packed({name: bytes(size)})
     for old, new in ((size, 100), (true, claimed)):
         assert content.count(struct.pack("<I", old)) == 2

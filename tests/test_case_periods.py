@@ -108,7 +108,8 @@ def test_sums_agree_with_slices_and_nan_stays_in_its_period():
 def test_a_fit_over_uneven_periods_with_a_hole_gives_the_exact_posterior(read, place):
     cases = read("day,cumulative 1,5 2,10 12,60 13,65").astype(float)
     cases.iloc[1] = np.nan
-    periods, prior = Periods(cases), {"rate": stats.gamma(2, scale=5)}
+    periods = Periods(cases)
+    prior = {"rate": stats.gamma(2, scale=5)}
 
     def simulator(theta, rng):
         daily = rng.poisson(theta[0], 13)
@@ -154,7 +155,8 @@ def test_notebook_14_sets_ten_days_of_cases_against_ten_days_of_its_model():
 
         steps = iter([5, 0, 0, 0, 0, 0, 0, 0] * 13)
         binomial = lambda self, n, p: next(self.steps)  # noqa: E731
-        gamma, poisson = (lambda *_: 1), staticmethod(np.asarray)
+        gamma = staticmethod(lambda *_: 1)
+        poisson = staticmethod(np.asarray)
 
     assert names["simulator"]([2, 4, 0.1], FiveADay()).tolist() == [5, 5, 50, 5]
     assert names["observed"].tolist() == [5, 5, 50, 5]

@@ -490,7 +490,8 @@ def test_a_few_short_series_that_rise_by_chance_still_read(tmp_path):
     rows = [
         f"2024-03-0{day},{area},{n * day}" for area, n in [("A", 2), ("B", 7)] for day in (1, 2, 3)
     ]
-    (path := tmp_path / "short.csv").write_text("\n".join(["date,region,cases", *rows]))
+    path = tmp_path / "short.csv"
+    path.write_text("\n".join(["date,region,cases", *rows]))
     with pytest.warns(CaseFileWarning) as caught:
         assert read_cases(path).sum() == 54
     assert any("taken as new cases" in str(warning.message) for warning in caught)

@@ -32,7 +32,8 @@ def workbook(**sheets):
         sheet = book.create_sheet(name)
         for row in rows:
             sheet.append(row)
-    book.save(content := io.BytesIO())
+    content = io.BytesIO()
+    book.save(content)
     return content.getvalue()
 
 
@@ -326,7 +327,8 @@ def test_files_past_the_limits_are_refused(read, tmp_path):
         file.truncate(files.MAX_BYTES + 1)
     with pytest.raises(ValueError, match="limit of 50 MB"):
         read_cases(tmp_path / "huge.csv")
-    with zipfile.ZipFile(packed := io.BytesIO(), "w", zipfile.ZIP_DEFLATED, compresslevel=1) as z:
+    packed = io.BytesIO()
+    with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as z:
         z.writestr("xl/sheet.xml", bytes(files.MAX_UNPACKED_BYTES + 1))
     with pytest.raises(ValueError, match="100 MB unpacked"):
         read(packed.getvalue())

@@ -31,7 +31,9 @@ def add_run(out, stream="stdout", **changes):
 
 
 def test_default_runs_are_published_and_other_entries_are_kept(tmp_path):
-    notebook, out, figures = write(tmp_path / "01_a.ipynb"), tmp_path / "out", tmp_path / "figures"
+    notebook = write(tmp_path / "01_a.ipynb")
+    out = tmp_path / "out"
+    figures = tmp_path / "figures"
     results.merge(figures, {"b/none/paper": {"parameters": {}, "seconds": 1, "values": {}}})
     add_run(out)
     add_run(out, scale="quick")
