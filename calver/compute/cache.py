@@ -4,15 +4,18 @@ No hash sees everything that code depends on. So before stored chunks are used, 
 work is done again and compared.
 """
 
+from __future__ import annotations
+
 import os
 import re
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
 from itertools import count
 from pathlib import Path
-from typing import Any, TypedDict
+from typing import Generic, TypedDict, TypeVar
 
 import numpy as np
 import platformdirs
@@ -21,43 +24,43 @@ from tqdm import tqdm
 from calver.compute import storage
 from calver.compute.fingerprint import fingerprint
 from calver.compute.notices import collected, warn
-from calver.compute.pacing import Pace, timed
+from calver.compute.pacing import TaskSizer, timed
 from calver.compute.parallel import ExecutorLike, Pool, advance, progress
 from calver.compute.storage import Arrays, PathLike
+
+Task = TypeVar("Task")
 
 _DAY = 86_400
 _CHUNKS_SEARCHED = 16  # for the stored results that are most worth replaying
 _ROWS_NAME = re.compile(r"(\d+)-(\d+)-\w+\.npz")
 
-Named = dict[str, Any]  # tasks, by the names of their files
-
 
 class Resources(TypedDict, total=False):
-    """Where long work runs and is stored, as in `simulate_at`."""
+    """The keywords that say where long work runs, and where it is kept."""
 
     workers: int | None
     executor: ExecutorLike | None
     cache: PathLike | None
 
 
-class Work:
+class Work(Generic[Task]):
     """A function of one task, with what the cache needs to know about it."""
 
-    replays = 1  # how many witnesses are made again before stored chunks are used
+    replays = 1  # how many spot checks are made before stored chunks are used
     adopts = False  # whether it can take over chunks that were stored under a key of release 0.1
 
-    def __call__(self, task: Any) -> Arrays:
+    def __call__(self, task: Task) -> Arrays:
         raise NotImplementedError
 
-    def key(self) -> Any:
+    def key(self) -> object:
         """What the results depend on, besides the task."""
         return self
 
-    def spot_check(self, task: Any, chunk: Arrays) -> tuple[Any, Arrays]:
+    def spot_check(self, task: Task, chunk: Arrays) -> tuple[Task, Arrays]:
         """A task, as small as may be, and the part of `chunk` that it must reproduce."""
         return task, chunk
 
-    def is_final(self, task: Any, chunk: Arrays) -> bool:
+    def is_final(self, task: Task, chunk: Arrays) -> bool:
         """False if the chunk holds a failure that has since passed."""
         return True
 
@@ -65,7 +68,7 @@ class Work:
         return False
 
 
-def versions(*functions: Any) -> list[Any] | None:
+def versions(*functions: object) -> list[object] | None:
     """The `cache_version` of each, if the user has given one to all."""
     found = [getattr(function, "cache_version", None) for function in functions]
     return None if any(version is None for version in found) else found
@@ -73,7 +76,8 @@ def versions(*functions: Any) -> list[Any] | None:
 
 def default_folder() -> Path:
     """CALVER_CACHE if set; data/cache in a checkout; otherwise the user's cache folder."""
-    if chosen := os.environ.get("CALVER_CACHE"):
+    chosen = os.environ.get("CALVER_CACHE")
+    if chosen:
         return Path(chosen)
     checkout = Path(__file__).parents[2]
     if (checkout / "notebooks").is_dir() and (checkout / "pyproject.toml").is_file():
@@ -97,55 +101,91 @@ def store(path: Path, arrays: Arrays) -> None:
         warn(f"the cache cannot be written ({error.strerror}); going on")
 
 
-class CachedPool(Pool):
+@dataclass
+class _Request(Generic[Task]):
+    """The rows `wanted`, in chunks of up to `most`. With `here`, no worker is used."""
+
+    task_of: Callable[[range], Task]
+    wanted: range
+    most: int
+    here: bool
+    names: Sequence[str] = ()  # of each row's file, if each row is a task of the caller's making
+
+    def name(self, rows: range) -> str:
+        if self.names:
+            return self.names[rows.start]
+        return f"{rows.start}-{rows.stop}-{_file_name(self.task_of(rows))}"
+
+    def tasks(self, pieces: Iterable[range]) -> dict[str, Task]:
+        """By the names of their files."""
+        return {self.name(rows): self.task_of(rows) for rows in pieces}
+
+    def even_pieces(self) -> list[range]:
+        return [self.wanted[i : i + self.most] for i in range(0, len(self.wanted), self.most)]
+
+    def stored_pieces(self, folder: Path) -> list[range]:
+        """In order, with no overlaps. Of two that start together, the longer is taken."""
+        files = set(os.listdir(folder)) if folder.is_dir() else set()
+        spans = {range(int(m[1]), int(m[2])) for m in map(_ROWS_NAME.fullmatch, files) if m}
+        candidates = self.even_pieces() if self.names else spans
+
+        found = []
+        at = self.wanted.start
+        for rows in sorted(candidates, key=lambda rows: (rows.start, -rows.stop)):
+            if at <= rows.start < rows.stop <= self.wanted.stop and self.name(rows) in files:
+                found.append(rows)
+                at = rows.stop
+        return found
+
+
+class CachedPool(Pool[Task, tuple[Arrays, float]]):
     """A pool whose results are kept in the folder `cache`, if one is given.
 
     Only this process touches the cache, so workers need no shared disk.
     """
 
-    def __init__(self, work: Work, *, cache: PathLike | None = None, **where: Any) -> None:
-        super().__init__(partial(timed, work), **where)
+    def __init__(
+        self,
+        work: Work[Task],
+        *,
+        cache: PathLike | None = None,
+        workers: int | None = None,
+        executor: ExecutorLike | None = None,
+        threads: bool = False,
+    ) -> None:
+        super().__init__(partial(timed, work), workers=workers, executor=executor, threads=threads)
         if not isinstance(cache, str | os.PathLike | None):
             raise TypeError(f"cache must be a folder or None, not {cache!r}")
-        self._work, self._root = work, None if cache is None else Path(cache)
+        self._work = work
+        self._root = None if cache is None else Path(cache)
         # Taken now, because running may change a counter or a buffer of the user's.
         self._key = self._root and fingerprint(work.key())
-        self._folder: Path | None = None
         self._replayed: dict[str, Arrays] = {}
-        self._pace = Pace()
+        self.start_anew()
 
     def start_anew(self) -> None:
         """The next tasks are a request of their own, with its own folder and replays."""
-        self._folder = None
+        self._folder: Path | None = None
+        self._sizer = TaskSizer()
 
     def chunks(
-        self, tasks: Sequence[Any], here: bool = False, bar: tqdm | None = None, anchor: Any = None
+        self,
+        tasks: Sequence[Task],
+        here: bool = False,
+        bar: tqdm | None = None,
+        anchor: object = None,
     ) -> Iterator[Arrays]:
         """`work(task)` for each task in order. With `here`, no worker is used."""
-        paths: list[Path | None] = [None] * len(tasks)
-        if self._root and len(tasks):
-            names = [_name(task) for task in tasks]
-            named = dict(zip(names, tasks, strict=True))
-            anchor = names[0] if anchor is None else anchor
-            folder = self._find_folder(self._root, anchor, lambda _: named, here)
-            paths = [folder / name for name in names]
-        stored = [path is not None and path.is_file() for path in paths]
-        todo = [i for i, done in enumerate(stored) if not done]
-
-        def keep(number: int, result: tuple[Arrays, float]) -> Arrays:
-            if path := paths[todo[number]]:
-                store(path, result[0])
-            return result[0]
-
-        fresh = self.map_keeping((tasks[i] for i in todo), keep, here)
-        for task, path, done in zip(tasks, paths, stored, strict=True):
-            arrays = self._restored(path, task, here) if path and done else next(fresh)
-            advance(bar, 1, free=done)
+        request = _Request(lambda rows: tasks[rows.start], range(len(tasks)), 1, here)
+        if self._root and request.wanted:
+            request.names = [_file_name(task) for task in tasks]
+            self._choose_folder(self._root, request.names[0] if anchor is None else anchor, request)
+        for _, arrays in self._results(request, bar):
             yield arrays
 
     def rows(
         self,
-        task_of: Callable[[range], Any],
+        task_of: Callable[[range], Task],
         wanted: range,
         most: int,
         bar: tqdm,
@@ -156,149 +196,147 @@ class CachedPool(Pool):
         A task has at most `most` rows, and fewer if they are slow. Stored rows are found however
         an earlier request was cut.
         """
-        folder, stored = None, dict[int, range]()
+        request = _Request(task_of, wanted, most, here)
         if self._root and wanted:
+            self._choose_folder(self._root, ["rows", _file_name(task_of(wanted[:1]))], request)
+        yield from self._results(request, bar)
 
-            def named(pieces: Iterable[range]) -> Named:
-                return {_name(task := task_of(rows), rows): task for rows in pieces}
+    def _results(self, request: _Request, bar: tqdm | None) -> Iterator[tuple[range, Arrays]]:
+        """The stored chunks and, in the gaps between them, new ones."""
+        folder = self._folder
+        stored = {rows.start: rows for rows in request.stored_pieces(folder)} if folder else {}
+        at = request.wanted.start
+        gap_starts = [at, *(rows.stop for rows in stored.values())]
+        gaps = map(range, gap_starts, [*stored, request.wanted.stop])
+        sent: list[range] = []
 
-            folder = self._find_folder(
-                self._root,
-                ["rows", _name(task_of(wanted[:1]))],
-                lambda folder: named(_stored_rows(folder, task_of, wanted).values()),
-                here,
-                lambda: named(wanted[i : i + most] for i in range(0, len(wanted), most)),
-            )
-            stored = _stored_rows(folder, task_of, wanted)
-        starts = [wanted.start, *(rows.stop for rows in stored.values())]
-        gaps, pieces = map(range, starts, [*stored, wanted.stop]), list[range]()
-
-        def tasks() -> Iterator[Any]:
-            for rows in self._pace.cut(gaps, most):
-                pieces.append(rows)
-                yield task_of(rows)
+        def tasks() -> Iterator[Task]:
+            for rows in self._sizer.cut(gaps, request.most):
+                sent.append(rows)
+                yield request.task_of(rows)
 
         def keep(number: int, result: tuple[Arrays, float]) -> tuple[range, Arrays]:
-            rows, (arrays, seconds) = pieces[number], result
-            self._pace.note(len(rows), seconds)
+            rows = sent[number]
+            arrays, seconds = result
+            self._sizer.record(len(rows), seconds)
             # A stored failure is tried again here, alone. A slow one is better left to the workers.
             if folder and not (len(rows) == 1 and self._work.has_failures(arrays)):
-                store(folder / _name(task_of(rows), rows), arrays)
+                store(folder / request.name(rows), arrays)
             return rows, arrays
 
-        fresh, at = self.map_keeping(tasks(), keep, here), wanted.start
-        while at < wanted.stop:
-            if folder and (rows := stored.get(at)):
-                task = task_of(rows)
-                arrays = self._restored(folder / _name(task, rows), task, here)
+        fresh = self.map_keeping(tasks(), keep, request.here)
+        while at < request.wanted.stop:
+            if folder and at in stored:
+                rows = stored[at]
+                path = folder / request.name(rows)
+                arrays = self._restored(path, request.task_of(rows), request.here)
             else:
                 rows, arrays = next(fresh)
             advance(bar, len(rows), free=at in stored)
             yield rows, arrays
             at = rows.stop
 
-    def _restored(self, path: Path, task: Any, here: bool) -> Arrays:
-        if (arrays := load(path)) is None or not self._work.is_final(task, arrays):
-            store(path, arrays := next(self.map_keeping([task], lambda _, made: made[0], here)))
+    def _restored(self, path: Path, task: Task, here: bool) -> Arrays:
+        arrays = load(path)
+        if arrays is None or not self._work.is_final(task, arrays):
+            arrays = self._compute(task, here)
+            store(path, arrays)
         return arrays
 
-    def _find_folder(
-        self,
-        root: Path,
-        anchor: Any,
-        tasks_in: Callable[[Path], Named],
-        here: bool,
-        as_released: Callable[[], Named] | None = None,
-    ) -> Path:
-        """The first of this request's folders whose chunks still hold, or else a new one."""
+    def _choose_folder(self, root: Path, anchor: object, request: _Request) -> None:
+        """Take the first of this request's folders whose chunks still hold, or else a new one."""
         if self._folder:
-            return self._folder
+            return
         stem = fingerprint([self._key, anchor])
         for number in count():
-            folder = self._folder = root / f"{stem}-{number}"
-            if not folder.is_dir():
-                if as_released and self._work.adopts and not number:
-                    self._adopt(folder, as_released, here)
+            folder = root / f"{stem}-{number}"
+            if self._work.adopts and number == 0 and not folder.is_dir():
+                self._adopt(folder, request)
                 break
-            if not (changed := self._changed(folder, tasks_in(folder), self._work.replays, here)):
+            if self._is_usable(folder, request):
                 break
-            task, expected = changed
-            once, twice = self._again(task, here), self._compute_one(task, here)
-            if not _same({name: np.asarray(once.get(name)) for name in expected}, twice):
-                warn(
-                    "the same seed gave two different results, so the cache cannot tell whether "
-                    f"those in {folder} are up to date, and uses them. Take all random numbers "
-                    "from the rng or seed that is passed in, or set `.cache_version` on your "
-                    "function and change it with each edit"
-                )
-                break
-        for abandoned in folder.glob(".*.partial"):
-            with suppress(OSError):
-                if abandoned.stat().st_mtime < time.time() - _DAY:
-                    abandoned.unlink()
-        return folder
+        self._folder = folder
 
-    def _changed(
-        self, folder: Path, tasks: Named, replays: int, here: bool
-    ) -> tuple[Any, Arrays] | None:
-        """The first witness that no longer gives what is stored, if there is one."""
-        names = [name for name in tasks if replays and (folder / name).is_file()]
-        spread = np.linspace(0, len(names) - 1, min(len(names), _CHUNKS_SEARCHED)).astype(int)
-        chunks = ((tasks[names[i]], load(folder / names[i])) for i in spread)
-        witnesses = [self._work.spot_check(task, chunk) for task, chunk in chunks if chunk]
+        for leftover in folder.glob(".*.partial"):
+            with suppress(OSError):
+                if leftover.stat().st_mtime < time.time() - _DAY:
+                    leftover.unlink()
+
+    def _is_usable(self, folder: Path, request: _Request) -> bool:
+        """Whether no spot check shows the chunks in `folder` to be out of date."""
+        tasks = request.tasks(request.stored_pieces(folder))
+        failed = self._failed_check(folder, tasks, self._work.replays, request.here)
+        if not failed:
+            return True
+
+        task, first = failed
+        if _same(first, self._replay(task, request.here)):
+            return False
+        warn(
+            "the same seed gave two different results, so the cache cannot tell whether "
+            f"those in {folder} are up to date, and uses them. Take all random numbers "
+            "from the rng or seed that is passed in, or set `.cache_version` on your "
+            "function and change it with each edit"
+        )
+        return True
+
+    def _failed_check(
+        self, folder: Path, tasks: dict[str, Task], replays: int, here: bool
+    ) -> tuple[Task, Arrays] | None:
+        """The first spot check that no longer gives what is stored, and what it gives now."""
+        if not replays:
+            return None
+        names = list(tasks)
+        checks = []
+        for i in np.linspace(0, len(names) - 1, min(len(names), _CHUNKS_SEARCHED)).astype(int):
+            chunk = load(folder / names[i])
+            if chunk:
+                checks.append(self._work.spot_check(tasks[names[i]], chunk))
         # A run in which nothing happened looks the same under most edits.
-        witnesses.sort(key=lambda pair: -sum(map(variety, pair[1].values())))
-        for task, expected in witnesses[:replays]:
-            if not _same(expected, self._again(task, here)):
-                return task, expected
+        checks.sort(key=lambda check: -sum(map(variety, check[1].values())))
+
+        for task, expected in checks[:replays]:
+            key = fingerprint(task)
+            if key not in self._replayed:
+                self._replayed[key] = self._replay(task, here)
+            found = {name: np.asarray(self._replayed[key].get(name)) for name in expected}
+            if not _same(expected, found):
+                return task, found
         return None
 
-    def _adopt(self, folder: Path, as_released: Callable[[], Named], here: bool) -> None:
+    def _adopt(self, folder: Path, request: _Request) -> None:
         """Release 0.1's keys covered calver's own code, so its runs are known only by replaying."""
         earlier = [path for path in folder.parent.glob("[0-9a-f]" * 32) if path.is_dir()]
-        named = as_released() if earlier else {}
-        renamed = {name.rpartition("-")[2]: name for name in named}
-        tasks = {old_name: named[name] for old_name, name in renamed.items()}
-        for old in sorted(earlier, key=lambda path: -path.stat().st_mtime):
-            names = [name for name in tasks if load(old / name)]
-            if len(names) > 1 and not self._changed(old, tasks, _CHUNKS_SEARCHED, here):
-                with suppress(OSError):
-                    folder.mkdir()
-                    for name in names:
-                        (old / name).rename(folder / renamed[name])
-                    warn(
-                        "runs that an earlier calver stored are used again, because a sample of "
-                        "them came out the same. If you have edited the simulator since, delete "
-                        f"{folder}"
-                    )
-                return
+        if not earlier:
+            return
+        pieces = {_file_name(request.task_of(rows)): rows for rows in request.even_pieces()}
+        for old in sorted(earlier, key=os.path.getmtime, reverse=True):
+            tasks = {name: request.task_of(pieces[name]) for name in pieces if load(old / name)}
+            if len(tasks) < 2 or self._failed_check(old, tasks, _CHUNKS_SEARCHED, request.here):
+                continue
+            with suppress(OSError):
+                folder.mkdir()
+                for name in tasks:
+                    (old / name).rename(folder / request.name(pieces[name]))
+                warn(
+                    "runs that an earlier calver stored are used again, because a sample of "
+                    "them came out the same. If you have edited the simulator since, delete "
+                    f"{folder}"
+                )
+            return
 
-    def _again(self, task: Any, here: bool) -> Arrays:
-        if (name := fingerprint(task)) not in self._replayed:
-            self._replayed[name] = self._compute_one(task, here)
-        return self._replayed[name]
-
-    def _compute_one(self, task: Any, here: bool) -> Arrays:
+    def _replay(self, task: Task, here: bool) -> Arrays:
         if here or self._executor is None:
             with collected():
                 return self._work(task)
-        return next(self.map([task]))[0]  # other machines may round differently
+        return self._compute(task, here)  # other machines may round differently
+
+    def _compute(self, task: Task, here: bool) -> Arrays:
+        return next(self.map_keeping([task], lambda _, result: result[0], here))
 
 
-def _name(task: Any, rows: range | None = None) -> str:
-    return (f"{rows.start}-{rows.stop}-" if rows else "") + f"{fingerprint(task)}.npz"
-
-
-def _stored_rows(folder: Path, task_of: Callable[[range], Any], wanted: range) -> dict[int, range]:
-    """By their first row and in order, with no overlaps."""
-    names = set(os.listdir(folder)) if folder.is_dir() else set()
-    spans = {(int(m[1]), -int(m[2])) for m in map(_ROWS_NAME.fullmatch, names) if m}
-    found, at = {}, wanted.start
-    for rows in (range(start, -stop) for start, stop in sorted(spans)):
-        inside = rows and at <= rows.start and rows.stop <= wanted.stop
-        if inside and _name(task_of(rows), rows) in names:
-            found[rows.start], at = rows, rows.stop
-    return found
+def _file_name(task: object) -> str:
+    return f"{fingerprint(task)}.npz"
 
 
 def variety(values: np.ndarray) -> int:
@@ -307,37 +345,72 @@ def variety(values: np.ndarray) -> int:
 
 
 def map_chunks(
-    function: Callable[[Any], Arrays],
-    tasks: Sequence[Any],
+    function: Callable[[Task], Arrays],
+    tasks: Sequence[Task],
     *,
     cache: PathLike | None = None,
     label: str | None = None,
     workers: int | None = None,
-    executor: Any = None,
+    executor: ExecutorLike | None = None,
     threads: bool = False,
     replay: bool = True,
     unit: str = "chunk",
-    anchor: Any = None,
+    anchor: object = None,
 ) -> Generator[Arrays, None, None]:
-    """`function(task)` for each task in order, from the cache where it is there.
+    """Call `function` on each task, or take its result from the cache.
 
-    `replay=False` is for a function that reads nothing but its arguments. Requests share their
-    chunks if they have the same first task, or the same `anchor`.
+    Parameters
+    ----------
+    function : callable
+        Takes one task, and returns a dict of arrays.
+    tasks : sequence
+        Each must hold all that its result depends on, its seed included.
+    cache : path, optional
+        A folder in which each result is stored as soon as it is made.
+    label : str, optional
+        The text of the progress bar. Without it there is no bar.
+    workers, executor : optional
+        As in `simulate_at`.
+    threads : bool, default False
+        Whether `function` releases the GIL, so that workers can be threads.
+    replay : bool, default True
+        Whether to do one stored task again, to see that the cache is up to date. False is for a
+        function that reads nothing but its arguments.
+    unit : str, default "chunk"
+        What the progress bar calls a task.
+    anchor : object, optional
+        Requests share their stored results if they have the same anchor. By default it is the
+        first task.
+
+    Yields
+    ------
+    dict of arrays
+        The result of each task, in order.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from calver.compute.cache import map_chunks
+    >>> def squares(n):
+    ...     return {"squares": np.arange(n) ** 2}
+    >>> [chunk["squares"].tolist() for chunk in map_chunks(squares, [2, 3])]
+    [[0, 1], [0, 1, 4]]
     """
-    work = function if isinstance(function, Work) else _Plain(function, replay)
+    work = function if isinstance(function, Work) else _Function(function, replay)
     pool = CachedPool(work, cache=cache, workers=workers, executor=executor, threads=threads)
     with pool, progress(label, len(tasks), unit) as bar:
         yield from pool.chunks(tasks, bar=bar, anchor=anchor)
 
 
-class _Plain(Work):
-    def __init__(self, function: Callable[[Any], Arrays], replay: bool) -> None:
-        self.function, self.replays = function, int(replay and not versions(function))
+class _Function(Work[Task]):
+    def __init__(self, function: Callable[[Task], Arrays], replay: bool) -> None:
+        self.function = function
+        self.replays = int(replay and not versions(function))
 
-    def __call__(self, task: Any) -> Arrays:
+    def __call__(self, task: Task) -> Arrays:
         return self.function(task)
 
-    def key(self) -> Any:
+    def key(self) -> object:
         return [self.function, versions(self.function)]
 
 
@@ -348,7 +421,9 @@ def _same(expected: Arrays, found: Arrays) -> bool:
         if values.dtype.kind in "biuf" and other.dtype.kind in "biuf":
             if not (np.isfinite(values).any() or np.isfinite(other).any()):
                 continue  # a failed run has no shape of its own
-            if values.shape != other.shape or not np.allclose(values, other, 1e-9, 0, True):
+            if values.shape != other.shape:
+                return False
+            if not np.allclose(values, other, rtol=1e-9, atol=0, equal_nan=True):
                 return False
         elif not np.array_equal(values, other):
             return False

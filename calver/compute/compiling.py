@@ -10,13 +10,13 @@ from typing import Any
 import numba
 
 
-def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
+def compiled(**options: Any) -> Callable[[Callable], Any]:
     """Compiled code is kept until any Python file of the function's folder changes.
 
     numba alone looks at one file, and would keep old copies of functions from the others.
     """
 
-    def decorate(function: Callable[..., Any]) -> Any:
+    def decorate(function: Callable) -> Any:
         dispatcher: Any = numba.njit(**options)(function)
         # With nowhere to write, or with NUMBA_DISABLE_JIT, the code runs without a cache.
         if dispatcher is not function:

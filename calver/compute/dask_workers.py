@@ -11,19 +11,23 @@ from functools import partial
 from threading import Event
 from typing import Any
 
-from distributed import Client, Scheduler, SchedulerPlugin, WorkerPlugin, get_worker
+from distributed import Future, Scheduler, SchedulerPlugin, Worker, WorkerPlugin, get_worker
 
-from calver.compute.abandoning import watching
-from calver.compute.parcel import Answer, Inspector, Parcel
+from calver.compute.cancellation import cancellable
+from calver.compute.remote import PickledFunction, Reply, VersionCheck
 
 
 class DaskWorkers:
-    def __init__(self, client: Client, function: Callable[[Any], Any]) -> None:
-        self.client, self.name = client, f"calver-{uuid.uuid4().hex}"
-        self._inspector, holder = Inspector(function), _Holder(Parcel(function))
-        client.register_plugin(_Sweeper(self.name, client.id), name=self.name)
+    """A `Backend`. `client` is a `distributed.Client`, or anything that acts as one."""
+
+    def __init__(self, client: Any, function: Callable) -> None:
+        self.client = client
+        self.name = _unique_name()
+        self._check = VersionCheck(function)
+        plugin = _FunctionPlugin(PickledFunction(function))
+        client.register_plugin(_CleanupPlugin(self.name, client.id), name=self.name)
         try:
-            client.register_plugin(holder, name=self.name)
+            client.register_plugin(plugin, name=self.name)
         except BaseException:
             self.close()
             raise
@@ -31,52 +35,56 @@ class DaskWorkers:
     def size(self) -> int:
         return max(1, sum(self.client.nthreads().values()))
 
-    def submit(self, task: Any) -> Any:
+    def submit(self, task: object) -> Future:
         # Inside a partial, Dask does not search the task for keys and tasks of its own.
-        call = partial(_call, self.name, task)
-        return self.client.submit(call, key=f"calver-{uuid.uuid4().hex}")
+        return self.client.submit(partial(_call, self.name, task), key=_unique_name())
 
-    def result(self, future: Any, task: Any) -> Any:
+    def result(self, future: Future, task: object) -> object:
         try:
-            return self._inspector.accept(future.result())
+            return self._check.accept(future.result())
         finally:
             future.release()  # a notebook keeps the last traceback, and this future with it
 
     def close(self) -> None:
-        # The plugin may never have arrived, and a lost connection leaves it to the sweeper.
+        # The plugin may never have arrived, and a lost connection leaves it to the scheduler.
         with suppress(Exception):
             self.client.unregister_worker_plugin(self.name)
         with suppress(Exception):
             self.client.unregister_scheduler_plugin(self.name)
 
 
-class _Holder(WorkerPlugin):
-    def __init__(self, parcel: Parcel) -> None:
-        self.parcel = parcel
+class _FunctionPlugin(WorkerPlugin):
+    def __init__(self, function: PickledFunction) -> None:
+        self.function = function
 
-    def setup(self, worker: Any) -> None:
-        self.over = Event()
+    def setup(self, worker: Worker) -> None:
+        self.removed = Event()
 
-    def teardown(self, worker: Any) -> None:
-        self.over.set()
+    def teardown(self, worker: Worker) -> None:
+        self.removed.set()
 
 
-class _Sweeper(SchedulerPlugin):
+class _CleanupPlugin(SchedulerPlugin):
     """Takes the function off the cluster if its client is killed before it can do so."""
 
     def __init__(self, name: str, owner: str) -> None:
-        self.name, self.owner = name, owner
+        self.name = name
+        self.owner = owner
 
     def remove_client(self, scheduler: Scheduler, client: str) -> None:
         if client == self.owner:
-            scheduler.loop.add_callback(self._sweep, scheduler)
+            scheduler.loop.add_callback(self._clean_up, scheduler)
 
-    async def _sweep(self, scheduler: Scheduler) -> None:
+    async def _clean_up(self, scheduler: Scheduler) -> None:
         scheduler.remove_plugin(self.name)
         if self.name in scheduler.worker_plugins:
             await scheduler.unregister_worker_plugin(None, self.name)
 
 
-def _call(name: str, task: Any) -> Answer:
-    holder: Any = get_worker().plugins[name]
-    return watching(holder.over, holder.parcel)(task)
+def _unique_name() -> str:
+    return f"calver-{uuid.uuid4().hex}"
+
+
+def _call(name: str, task: object) -> Reply:
+    plugin: Any = get_worker().plugins[name]
+    return cancellable(plugin.function, plugin.removed)(task)

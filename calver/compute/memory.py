@@ -20,7 +20,8 @@ _CGROUPS = {
 
 def available_memory(root: Path = Path("/")) -> int:
     """Free bytes, within what is left of any limit that a container or a SLURM job sets."""
-    return max(min([int(psutil.virtual_memory().available), *_left_in_cgroups(root)]), 0)
+    limits = [psutil.virtual_memory().available, *_left_in_cgroups(root)]
+    return max(min(limits), 0)
 
 
 def _left_in_cgroups(root: Path) -> Iterator[int]:
@@ -29,11 +30,13 @@ def _left_in_cgroups(root: Path) -> Iterator[int]:
         lines = (root / "proc/self/cgroup").read_text().splitlines()
     except OSError:
         return
-    for _, controllers, name in (line.split(":", 2) for line in lines):
+    for line in lines:
+        _, controllers, name = line.split(":", 2)
         for kind in _CGROUPS.keys() & set(controllers.split(",")):
             mount, limit, used, freeable = _CGROUPS[kind]
             group = Path(name.lstrip("/"))
-            for folder in (root / mount / part for part in (group, *group.parents)):
+            for ancestor in (group, *group.parents):
+                folder = root / mount / ancestor
                 with suppress(OSError, ValueError):  # no such file, or a limit of "max"
                     left = int((folder / limit).read_text()) - int((folder / used).read_text())
                     yield left + _statistic(folder / "memory.stat", freeable)
@@ -46,7 +49,10 @@ def _statistic(path: Path, name: str) -> int:
 
 def fits_in_memory(what: str, n_bytes: float, advice: str = "ask for less") -> None:
     """Refuse a request before any of its memory is taken."""
-    if n_bytes > 50e6 and n_bytes > (free := available_memory()):
+    if n_bytes <= 50e6:  # not worth the time that looking takes
+        return
+    free = available_memory()
+    if n_bytes > free:
         raise ValueError(
             f"{what} would take {n_bytes / 1e9:,.1f} GB of memory, "
             f"and {free / 1e9:,.1f} GB is free; {advice}"

@@ -1,26 +1,49 @@
 """Warnings: one base class, shown at the user's own line, or collected for a report."""
 
-import sys
+import inspect
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+_NOT_USERS = ("calver", "contextlib")
 _collecting: ContextVar[list[str] | None] = ContextVar("collecting", default=None)
 
 
 class CalverWarning(UserWarning):
-    """A result is returned, but there is a reason to doubt it. Every calver warning is one."""
+    """A result is returned, but there is a reason to doubt it.
+
+    Every warning of calver's is of this class or a subclass, so one filter covers them all.
+
+    Examples
+    --------
+    To stop at the first warning, make it an error:
+
+    >>> import sys, warnings
+    >>> import calver
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", calver.CalverWarning)
+    ...     try:
+    ...         calver.Program([sys.executable, "-c", "print({rate})"], names=["rate"])
+    ...     except calver.CalverWarning as warning:
+    ...         print(str(warning).split(".")[0])
+    the program is given no seed
+    """
 
 
 def warn(message: str, kind: type[CalverWarning] = CalverWarning) -> None:
-    if (found := _collecting.get()) is not None:
+    """Warn at the user's own line, or add the message to the list of `collected`."""
+    found = _collecting.get()
+    if found is not None:
         found.append(message)
         return
+
     # Python shows a warning once for each line, so that line must be the user's.
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("calver", "contextlib")):
-        frame, level = frame.f_back, level + 1
+    frame = inspect.currentframe()
+    level = 1
+    while frame and frame.f_back and frame.f_globals.get("__name__", "").startswith(_NOT_USERS):
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, kind, stacklevel=level)
 
 

@@ -7,7 +7,7 @@ import sys
 import sysconfig
 import types
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from importlib import metadata
 from itertools import islice
@@ -23,58 +23,66 @@ _STANDARD_LIBRARY = sysconfig.get_path("stdlib") + os.sep
 _READ_IN_FULL = ("calver.models", "calver.methods", "calver.checks", "calver.paper")
 
 
-def walk(root: Any, *, into_sets: bool = True) -> Iterator[tuple[Any, str]]:
+def walk(root: object, *, into_sets: bool = True) -> Iterator[tuple[Any, str]]:
     """Each value reached, with a line that describes it. No value is entered twice.
 
     The lines and the contents of the arrays are the same in every process.
     """
-    seen: dict[int, tuple[int, Any]] = {}  # holding the values keeps their ids from being reused
-    stack, places = [root], dict[int, list[str]]()
+    seen: dict[int, tuple[int, object]] = {}  # holding the values keeps their ids from being reused
+    sort_keys: dict[int, list[str]] = {}
+    stack: list[Any] = [root]
     while stack:
         value = stack.pop()
         if isinstance(value, _ATOMS):
             yield value, repr(value)
-        elif id(value) in seen:
+            continue
+        if id(value) in seen:
             yield None, f"again {seen[id(value)][0]}"
+            continue
+        if not _is_constant(value):
+            seen[id(value)] = len(seen), value
+        if is_plain_array(value):
+            yield value, f"{value.dtype}{value.shape}"
+            continue
+
+        if type(value) in (set, frozenset):
+            parts = _in_order(value, sort_keys) if into_sets else [len(value)]
         else:
-            if not _is_constant(value):
-                seen[id(value)] = len(seen), value
-            if is_plain_array(value):
-                yield value, f"{value.dtype}{value.shape}"
-                continue
-            if type(value) in (set, frozenset):
-                parts = _in_order(value, places) if into_sets else [len(value)]
-            else:
-                parts = _parts(value)
-            yield value, f"{type(value).__name__} {len(parts)}"
-            stack.extend(reversed(parts))
+            parts = _parts(value)
+        yield value, f"{type(value).__name__} {len(parts)}"
+        stack.extend(reversed(parts))
 
 
-def is_plain_array(value: Any) -> bool:
-    arrays = isinstance(value, np.ndarray | np.generic) and not np.ma.isMaskedArray(value)
-    return arrays and not value.dtype.hasobject
+def is_plain_array(value: object) -> bool:
+    return (
+        isinstance(value, np.ndarray | np.generic)
+        and not np.ma.isMaskedArray(value)
+        and not value.dtype.hasobject
+    )
 
 
 def library_version(module_name: str | None) -> str | None:
     """The version of the library that holds a module; None for code that counts in full."""
-    top = (module_name or "").partition(".")[0]
+    module_name = module_name or ""
+    top = module_name.partition(".")[0]
     if top == "calver":
-        return None if (module_name or "").startswith(_READ_IN_FULL) else "calver"
+        return None if module_name.startswith(_READ_IN_FULL) else "calver"
     if top in sys.stdlib_module_names:
         return "python"
     return _installed_version(top) if is_installed(module_name) else None
 
 
-def is_installed(module_name: str | None) -> bool:
-    module = sys.modules.get(module_name or "")
+def is_installed(module_name: str) -> bool:
+    module = sys.modules.get(module_name)
     path = getattr(module, "__file__", None) or next(iter(getattr(module, "__path__", ())), "")
     installed = "site-packages" in path or "dist-packages" in path
     return module_name != "__main__" and (installed or path.startswith(_STANDARD_LIBRARY))
 
 
-def used_globals(function: types.FunctionType) -> dict[str, Any]:
+def used_globals(function: types.FunctionType) -> dict[str, object]:
     """The globals that a function reads, as module.name, following `package.module.name` too."""
-    home, free = function.__globals__, _closure(function)
+    home = function.__globals__
+    free = _closure(function)
     used = {}
     for name, *attributes in _chains(function.__code__):
         if name not in free and name in home:
@@ -83,14 +91,16 @@ def used_globals(function: types.FunctionType) -> dict[str, Any]:
         for attribute in attributes:
             if not isinstance(value, types.ModuleType):
                 break
-            if library_version(owner := value.__name__) not in (None, "calver"):
+            owner = value.__name__
+            if library_version(owner) not in (None, "calver"):
                 break
             value = getattr(value, attribute, None)
             used[f"{owner}.{attribute}"] = value
     return used
 
 
-def _parts(value: Any) -> list[Any]:
+def _parts(value: Any) -> list[object]:
+    """What a value holds or depends on, one level down."""
     if type(value) in (list, tuple, deque):
         return list(value)
     if type(value) in (dict, types.MappingProxyType):
@@ -108,28 +118,34 @@ def _parts(value: Any) -> list[Any]:
             return [value.co_code, value.co_exceptiontable, value.co_consts, value.co_names]
         case types.ModuleType():
             version = library_version(value.__name__)
-            return (
-                ["calver"] if version == "calver" else [value.__name__, version or _source(value)]
-            )
+            if version == "calver":
+                return ["calver"]
+            return [value.__name__, version or _source(value)]
         case types.FunctionType():
             cells = list(_closure(value).values())
-            if version := library_version(value.__globals__.get("__name__")):
+            version = library_version(value.__globals__.get("__name__"))
+            if version:
                 return [_library(value.__module__, version), value.__qualname__, cells]
+            used = list(used_globals(value).values())
             defaults = [value.__defaults__, value.__kwdefaults__]
-            return [value.__code__, *defaults, cells, [*used_globals(value).values()], vars(value)]
+            return [value.__code__, *defaults, cells, used, vars(value)]
         case type():
-            if version := library_version(value.__module__):
+            version = library_version(value.__module__)
+            if version:
                 return [_library(value.__module__, version), value.__qualname__]
             members = {k: v for k, v in vars(value).items() if _is_behaviour(k, v)}
             return [value.__qualname__, list(value.__bases__), members]
     return _object_parts(value)
 
 
-def _object_parts(value: Any) -> list[Any]:
-    kind, attributes = type(value), dict(getattr(value, "__dict__", {}))
+def _object_parts(value: Any) -> list[object]:
+    """What pickle would store of an instance, without what use alone changes."""
+    kind = type(value)
+    attributes = dict(getattr(value, "__dict__", {}))
     for wrapped in ("py_func", "__wrapped__"):  # by numba or functools
         if wrapped in attributes and library_version(kind.__module__):
             return [attributes[wrapped]]
+
     # SciPy's distributions hold NumPy's global random state and caches, which use changes.
     if isinstance(value, stats.rv_continuous | stats.rv_discrete):
         plain = str | int | float | tuple | np.ndarray
@@ -140,19 +156,23 @@ def _object_parts(value: Any) -> list[Any]:
         ]
     if hasattr(kind, "icdf") and kind.__module__.startswith("scipy."):
         return [kind, repr(value)]
+
     try:
         recipe = value.__reduce_ex__(4)
     except Exception:  # an open file or a lock: only a replay can tell what it does
         recipe = ()
     if isinstance(recipe, str):  # a function written in C
         return [recipe, sys.modules.get(getattr(value, "__module__", None) or "")]
-    _, arguments, state, items, pairs = [*recipe, *[None] * 5][:5]
+    _, arguments, state, items, pairs, *_ = recipe + (None,) * 5  # its last entries are optional
+
     if library_version(kind.__module__) in (None, "calver"):
-        slots = object.__getstate__(value)
+        default_state = object.__getstate__(value)
+        if type(default_state) is tuple:  # the second entry holds the slots
+            attributes |= default_state[1]
         ignored = getattr(kind, "__not_in_cache_key__", ())
         state = {
             name: item
-            for name, item in (attributes | (slots[1] if type(slots) is tuple else {})).items()
+            for name, item in attributes.items()
             # Cached properties follow from the rest.
             if not isinstance(getattr(kind, name, None), functools.cached_property)
             and name not in ignored
@@ -162,32 +182,29 @@ def _object_parts(value: Any) -> list[Any]:
     return [kind, list(arguments or ()), state, list(items or ()), list(pairs or ())]
 
 
-def _in_order(items: Any, places: dict[int, list[str]]) -> list[Any]:
-    """A set's order changes from one process to the next, so sort by a glance at each item."""
-
-    def place(item: Any) -> list[str]:
-        if id(item) not in places:
+def _in_order(items: Iterable[object], keys: dict[int, list[str]]) -> list[object]:
+    """A set's order changes from one process to the next, so sort by each item's first lines."""
+    for item in items:
+        if id(item) not in keys:
             fields = getattr(item, "__dict__", item)  # without the class, which they all share
-            places[id(item)] = [line for _, line in islice(walk(fields, into_sets=False), 64)]
-        return places[id(item)]
-
-    return sorted(items, key=place)
+            keys[id(item)] = [line for _, line in islice(walk(fields, into_sets=False), 64)]
+    return sorted(items, key=lambda item: keys[id(item)])
 
 
-def _is_constant(value: Any) -> bool:
+def _is_constant(value: object) -> bool:
     """Python shares equal constants as it likes, so their identity must not count."""
     if type(value) is tuple:
         return len(value) < 256 and all(isinstance(item, _ATOMS) for item in value)
     return isinstance(value, np.generic)
 
 
-def _is_behaviour(name: str, member: Any) -> bool:
+def _is_behaviour(name: str, member: object) -> bool:
     if name.startswith("__"):
         return isinstance(member, types.FunctionType) or name == "__call__"
     return name != "_abc_impl" and not isinstance(member, types.MemberDescriptorType)
 
 
-def _closure(function: types.FunctionType) -> dict[str, Any]:
+def _closure(function: types.FunctionType) -> dict[str, object]:
     found = {}
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
         with suppress(ValueError):  # not assigned yet
@@ -204,13 +221,18 @@ def _chains(code: types.CodeType) -> list[tuple[str, ...]]:
         if step.opname in ("LOAD_GLOBAL", "LOAD_NAME") or (
             step.opname == "LOAD_DEREF" and step.argval in code.co_freevars
         ):
-            chains.append(chain := [step.argval])
+            chain = [step.argval]
+            chains.append(chain)
         elif step.opname in ("LOAD_ATTR", "LOAD_METHOD"):
             chain.append(step.argval)
         elif step.opname != "EXTENDED_ARG":
             chain = []
-    inner = (c for const in code.co_consts if type(const) is types.CodeType for c in _chains(const))
-    return sorted({*map(tuple, chains), *(c for c in inner if c[0] not in code.co_cellvars)})
+
+    found = set(map(tuple, chains))
+    for inner in code.co_consts:
+        if type(inner) is types.CodeType:
+            found.update(names for names in _chains(inner) if names[0] not in code.co_cellvars)
+    return sorted(found)
 
 
 def _library(module_name: str | None, version: str) -> str:
@@ -221,7 +243,8 @@ def _library(module_name: str | None, version: str) -> str:
 @functools.cache
 def _installed_version(top: str) -> str:
     # Not by getattr, which several libraries answer with a DeprecationWarning.
-    if isinstance(version := getattr(sys.modules.get(top), "__dict__", {}).get("__version__"), str):
+    version = getattr(sys.modules.get(top), "__dict__", {}).get("__version__")
+    if isinstance(version, str):
         return version
     with suppress(metadata.PackageNotFoundError):
         return metadata.version(top)

@@ -9,14 +9,14 @@ from pathlib import Path
 
 import psutil
 
-from calver.compute.abandoning import stop_if_abandoned
+from calver.compute.cancellation import stop_if_cancelled
 
-_SECONDS_BETWEEN_LOOKS = 0.05
+_POLL_SECONDS = 0.05
 
 
 def run(args: list[str], folder: Path, stdout: Path, stderr: Path, timeout: float | None) -> str:
     """What went wrong, or nothing. Output goes to files, which cannot fill up as pipes do."""
-    stop_if_abandoned()
+    stop_if_cancelled()
     temporary = dict.fromkeys(("TMPDIR", "TEMP", "TMP", "PWD"), str(folder))
     with stdout.open("wb") as out, stderr.open("wb") as errors:
         try:
@@ -34,7 +34,8 @@ def run(args: list[str], folder: Path, stdout: Path, stderr: Path, timeout: floa
         try:
             status = _wait(process, timeout)
         finally:
-            _end(process)
+            _kill(process)
+
     if status is None:
         return f"was stopped at its time-out of {timeout:g} s"
     if status < 0:
@@ -46,12 +47,12 @@ def _wait(process: subprocess.Popen[bytes], timeout: float | None) -> int | None
     started = time.monotonic()
     while timeout is None or time.monotonic() - started < timeout:
         with suppress(subprocess.TimeoutExpired):
-            return process.wait(_SECONDS_BETWEEN_LOOKS)
-        stop_if_abandoned()
+            return process.wait(_POLL_SECONDS)
+        stop_if_cancelled()
     return process.poll()
 
 
-def _end(process: subprocess.Popen[bytes]) -> None:
+def _kill(process: subprocess.Popen[bytes]) -> None:
     """The group holds children whose parent has gone; the tree, those that left the group."""
     tree = []
     if process.poll() is None:

@@ -11,7 +11,7 @@ import uuid
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from importlib.machinery import SourceFileLoader
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import cloudpickle
 import numpy as np
@@ -23,26 +23,29 @@ from calver.compute.reach import is_installed, used_globals, walk
 _SETTINGS = (int, float, str, tuple, list, dict, np.ndarray, np.generic)
 
 
-class Answer(NamedTuple):
-    value: Any
+class Reply(NamedTuple):
+    """A task's result, with hashes of the worker's copies of the user's code and settings."""
+
+    value: object
     code: dict[str, str]
     settings: dict[str, str]
 
 
-class Parcel:
-    """Opened at its first use, so that a failed import fails a task and not the worker."""
+class PickledFunction:
+    """Unpickled at its first use, so that a failed import fails a task and not the worker."""
 
-    def __init__(self, function: Callable[[Any], Any]) -> None:
-        self.token, self._packed = uuid.uuid4().hex, cloudpickle.dumps(function)
+    def __init__(self, function: Callable) -> None:
+        self.token = uuid.uuid4().hex
+        self._pickled = cloudpickle.dumps(function)
 
-    def __call__(self, task: Any) -> Answer:
-        function, settings = self._opened
-        return Answer(function(task), self._code, settings)
+    def __call__(self, task: object) -> Reply:
+        function, settings = self._loaded
+        return Reply(function(task), self._code, settings)
 
     @cached_property
-    def _opened(self) -> tuple[Callable[[Any], Any], dict[str, str]]:
+    def _loaded(self) -> tuple[Callable, dict[str, str]]:
         try:
-            function = cloudpickle.loads(self._packed)
+            function = cloudpickle.loads(self._pickled)
         except (ImportError, AttributeError) as error:
             raise ImportError(
                 f"a worker cannot import what the work needs ({error}); install that module "
@@ -55,28 +58,31 @@ class Parcel:
         return _module_code()
 
 
-class Inspector:
+class VersionCheck:
     """Compares the workers' copies of the user's modules with this process's."""
 
-    def __init__(self, function: Callable[[Any], Any]) -> None:
-        self._code, self._settings = _module_code(), _module_settings(function)
+    def __init__(self, function: Callable) -> None:
+        self._code = _module_code()
+        self._settings = _module_settings(function)
 
-    def accept(self, answer: Answer) -> Any:
-        if name := _first_difference(self._code, answer.code):
+    def accept(self, reply: Reply) -> object:
+        name = _first_difference(self._code, reply.code)
+        if name:
             raise ValueError(
                 f"the workers have another version of {name.split()[0]} than this process; save "
                 "the module, reload it here, and restart any workers that you started yourself"
             )
-        if name := _first_difference(self._settings, answer.settings):
+        name = _first_difference(self._settings, reply.settings)
+        if name:
             del self._settings[name]
             warn(
                 f"{name} has another value on the workers, which import its module afresh; pass "
                 "the value to the simulator, as with functools.partial, or use no workers"
             )
-        return answer.value
+        return reply.value
 
 
-def surroundings() -> str:
+def environment_key() -> str:
     """Changes whenever a process started earlier could see other code or files than this one."""
     loads = {}
     for name, module in _users_modules().items():
@@ -111,12 +117,12 @@ def _module_code() -> dict[str, str]:
     }
 
 
-def _defaults(function: types.FunctionType) -> list[Any]:
+def _defaults(function: types.FunctionType) -> list[float]:
     values = [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
     return [value for value in values if isinstance(value, int | float)]
 
 
-def _functions(prefix: str, holder: Any) -> Iterator[tuple[str, types.FunctionType]]:
+def _functions(prefix: str, holder: object) -> Iterator[tuple[str, types.FunctionType]]:
     for name, member in list(vars(holder).items()):
         if isinstance(member, type):
             if member.__module__ == prefix:
@@ -129,14 +135,19 @@ def _functions(prefix: str, holder: Any) -> Iterator[tuple[str, types.FunctionTy
                     break
 
 
-def _module_settings(root: Any) -> dict[str, str]:
+def _module_settings(root: object) -> dict[str, str]:
     """The plain values that the code reads from modules. Empty ones are caches, yet to fill."""
-    modules, found = _users_modules(), dict[str, str]()
-    for value, _ in walk(root) if modules else ():
-        for name, setting in (
-            used_globals(value).items() if type(value) is types.FunctionType else ()
-        ):
-            empty = isinstance(setting, list | dict) and not setting
-            if name.rpartition(".")[0] in modules and isinstance(setting, _SETTINGS) and not empty:
-                found[name] = found.get(name) or fingerprint(setting)
-    return found
+    modules = _users_modules()
+    if not modules:
+        return {}
+    used = {}
+    for value, _ in walk(root):
+        if type(value) is types.FunctionType:
+            used.update(used_globals(value))
+    return {
+        name: fingerprint(setting)
+        for name, setting in used.items()
+        if name.rpartition(".")[0] in modules
+        and isinstance(setting, _SETTINGS)
+        and not (isinstance(setting, list | dict) and not setting)
+    }
