@@ -1,16 +1,16 @@
 """Reading what a method returns."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from calver.core.inputs.data_sets import labels_of, parameter_values
 from calver.core.posterior import Posterior, arviz_bridge
+from calver.core.posterior.draws import as_chains, marginal
 from calver.core.prior import insert_fixed
 
 
-def as_posterior(result: Any, names: list[str], fixed: dict[str, float]) -> Posterior | None:
+def as_posterior(result: object, names: list[str], fixed: dict[str, float]) -> Posterior | None:
     """A Posterior, array, table, dict or ArviZ data, as a Posterior in the order of `names`.
 
     None for a failed fit: no draws, or NaN or infinite ones. Bare draws may be a Markov chain, so
@@ -18,21 +18,22 @@ def as_posterior(result: Any, names: list[str], fixed: dict[str, float]) -> Post
     """
     if result is None:
         return None
-    if isinstance(result, Posterior) and set(names) <= set(result.names):
-        return result._only(names)
     free = [name for name in names if name not in fixed]
     if isinstance(result, Posterior):
+        if set(names) <= set(result.names):
+            return marginal(result, names)
         if not set(free) <= set(result.names):
             raise ValueError(f"the method's parameters are {result.names}, not {names}")
-        result = result._only(free)._as_chains()
+        result = as_chains(marginal(result, free))
+
     if isinstance(result, Mapping) or arviz_bridge.holds_variables(result):
         draws = arviz_bridge.from_variables(result, free)[1]
     else:
         draws = parameter_values(result, free if labels_of(result) else names, "the draws")
     if not draws.size or not np.isfinite(draws).all():
         return None
+
     if fixed and draws.ndim > 1 and draws.shape[-1] == len(names):
         draws = draws[..., [names.index(name) for name in free]]
-    read = Posterior(free, draws)
-    chains = read.draws[None] if read.chains is None else read.chains
+    chains = as_chains(Posterior(free, draws))
     return Posterior(names, insert_fixed(names, fixed, chains))

@@ -22,26 +22,29 @@ _MEMORY_PER_BYTE = 8
 
 def load(path: Path, limit: int) -> bytes:
     """The file's content, unpacked if it is gzip, unless that is over `limit` bytes."""
-    too_large = ValueError(f"it is larger than {limit // 10**6} MB, the limit")
-    if (size := path.stat().st_size) > limit:
-        raise too_large
+    size = path.stat().st_size
+    _require_at_most(size, limit)
     with path.open("rb") as file:
         if not file.peek(2).startswith(b"\x1f\x8b"):
             fits_in_memory("reading it", _MEMORY_PER_BYTE * size)
             content = file.read(size or limit + 1)  # a pipe has no size
-            if len(content) > limit:
-                raise too_large
+            _require_at_most(len(content), limit)
             return content
+
         try:
-            unpacked, size = gzip.GzipFile(fileobj=file), 0
-            while piece := unpacked.read(2**20):  # measured before it is held
-                if (size := size + len(piece)) > limit:
-                    raise too_large
+            unpacked = gzip.GzipFile(fileobj=file)
+            size = unpacked.seek(limit + 1)  # measured before it is held: seek stops at the end
+            _require_at_most(size, limit)
             fits_in_memory("reading it", _MEMORY_PER_BYTE * size)
             unpacked.seek(0)
             return unpacked.read()
         except (EOFError, OSError, zlib.error) as error:
             raise ValueError(f"it is a damaged gzip file ({error})") from None
+
+
+def _require_at_most(size: int, limit: int) -> None:
+    if size > limit:
+        raise ValueError(f"it is larger than {limit // 10**6} MB, the limit")
 
 
 def parse(content: bytes, text_columns: tuple[str, ...] = ()) -> pd.DataFrame:
@@ -56,18 +59,23 @@ def parse(content: bytes, text_columns: tuple[str, ...] = ()) -> pd.DataFrame:
     lines, numbers = _rows(content.removeprefix(b"\xef\xbb\xbf"))
     if not lines:
         raise ValueError("it is empty")
-    first = lines[0].decode(errors="replace")
-    separator = max(",;\t ", key=lambda mark: (len(_cells(first, mark)) > 1, -",;\t ".index(mark)))
+
+    first = lines.pop(0)
+    del numbers[0]
+    separator = next((mark for mark in ",;\t " if len(_cells(first, mark)) > 1), ",")
     headings = [cell.strip() for cell in _cells(first, separator)]
-    if repeated := [name for name, count in Counter(headings).items() if name and count > 1]:
-        raise ValueError(f"two columns are called {repeated[0]!r}; rename one")
-    if len(lines) == 1:
-        return pd.DataFrame(columns=[name for name in headings if name])
+    columns = [name for name in headings if name]
+    for name, count in Counter(columns).items():
+        if count > 1:
+            raise ValueError(f"two columns are called {name!r}; rename one")
+    if not lines:
+        return pd.DataFrame(columns=columns)
     # write.table gives row names no heading; it quotes those of the other columns.
-    if first[0] == '"' and _width(lines[1], separator) == len(headings) + 1:
+    if first.startswith(b'"') and len(_cells(lines[0], separator)) == len(headings) + 1:
         headings.insert(0, "")
-    _require_width(lines[1:], numbers[1:], separator, len(headings))
-    body = b"\n".join(lines[1:])
+    _require_width(lines, numbers, separator, len(headings))
+
+    body = b"\n".join(lines)
     try:
         table = pd.read_csv(
             io.BytesIO(body),
@@ -82,10 +90,10 @@ def parse(content: bytes, text_columns: tuple[str, ...] = ()) -> pd.DataFrame:
             low_memory=False,
             **_EVERY_DIGIT,
         )
-        table.index = pd.Index(numbers[1:])
+        table.index = pd.Index(numbers)
     except ValueError as error:
         raise ValueError(f"it cannot be split into cells ({error!s:.100})") from None
-    return table[[name for name in headings if name]]
+    return table[columns]
 
 
 def numbers(table: pd.DataFrame, name: str) -> np.ndarray:
@@ -95,7 +103,8 @@ def numbers(table: pd.DataFrame, name: str) -> np.ndarray:
         values = pd.to_numeric(column, errors="coerce")
     except TypeError:
         values = pd.Series(np.nan, column.index)
-    if (wrong := values.isna() & column.notna()).any():
+    wrong = values.isna() & column.notna()
+    if wrong.any():
         line = wrong.idxmax()
         raise ValueError(f"line {line} has {column[line]!r:.60} in {name!r}, which is not a number")
     return values.to_numpy(float)
@@ -107,7 +116,8 @@ def _rows(content: bytes) -> tuple[list[bytes], list[int]]:
     numbers: list[int] = []
     file_start = 1
     for number, whole in enumerate(content.splitlines(), 1):
-        if (line := whole.strip(b" ")).startswith(_END_OF_WARM_UP):
+        line = whole.strip(b" ")
+        if line.startswith(_END_OF_WARM_UP):
             del lines[file_start:], numbers[file_start:]
         elif lines and line == lines[0]:
             file_start = len(lines)
@@ -117,22 +127,22 @@ def _rows(content: bytes) -> tuple[list[bytes], list[int]]:
     return lines, numbers
 
 
-def _cells(line: str, separator: str) -> list[str]:
+def _cells(line: bytes, separator: str) -> list[str]:
+    text = line.decode(errors="replace")
     try:
-        return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        return next(csv.reader([text], delimiter=separator, skipinitialspace=True))
     except csv.Error as error:
         raise ValueError(f"it cannot be split into cells ({error})") from None
-
-
-def _width(line: bytes, separator: str) -> int:
-    return len(_cells(line.decode(errors="replace"), separator))
 
 
 def _require_width(lines: list[bytes], numbers: list[int], separator: str, width: int) -> None:
     """pandas would fill a row that was cut short with NaN."""
     mark = separator.encode()
     for line, number in zip(lines, numbers, strict=True):
-        if line.count(mark) != width - 1 and (found := _width(line, separator)) != width:
+        if line.count(mark) == width - 1:  # far quicker than splitting
+            continue
+        found = len(_cells(line, separator))
+        if found != width:
             raise ValueError(
                 f"line {number} has {found} cells under {width} headings: "
                 f"{line.decode(errors='replace')!r:.80}"

@@ -1,4 +1,9 @@
-"""Effective sample size, fast enough to take for thousands of chains."""
+"""Effective sample size (ESS), fast enough to take for thousands of chains.
+
+N draws of a Markov chain are worth N / tau independent ones, where tau = 1 + 2 sum_k rho_k adds
+up the autocorrelations at lags k = 1, 2, ... The far lags are mostly noise. So, after Geyer (1992),
+lags are added in pairs, no pair may exceed the one before, and the sum stops at a negative pair.
+"""
 
 import numpy as np
 from scipy import fft
@@ -19,18 +24,21 @@ def effective_size(chains: np.ndarray) -> np.ndarray:
             continue
         covariance = _autocovariance(x - x.mean())
         pairs = (covariance / covariance[0]).reshape(-1, 2).sum(1)
-        time = 2 * np.minimum.accumulate(pairs).clip(0).sum() - 1
-        ess[j] = n_chains * n / max(time, 1.0)
+        tau = 2 * np.minimum.accumulate(pairs).clip(0).sum() - 1
+        ess[j] = n_chains * n / max(tau, 1.0)
     return ess
 
 
 def _autocovariance(x: np.ndarray) -> np.ndarray:
     """Pairs of lags, at least up to the first whose sum is not positive. No later one counts."""
-    n, found = x.shape[1], []
-    for lag in range(_DIRECT_LAGS if n > 50 * _DIRECT_LAGS else 0):  # a long chain needs few
-        found.append(np.vecdot(x[:, lag:], x[:, : n - lag]).sum())
-        if lag % 2 and found[-1] + found[-2] <= 0:
-            return np.array(found)
+    n = x.shape[1]
+    if n > 50 * _DIRECT_LAGS:  # a long chain needs few of its lags
+        found = []
+        for lag in range(_DIRECT_LAGS):
+            found.append(np.vecdot(x[:, lag:], x[:, : n - lag]).sum())
+            if lag % 2 and found[-1] + found[-2] <= 0:
+                return np.array(found)
+
     size = fft.next_fast_len(2 * n, real=True)
     spectrum = fft.rfft(x, size)
     return fft.irfft((spectrum.real**2 + spectrum.imag**2).sum(0), size)[: n - n % 2]

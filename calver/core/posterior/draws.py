@@ -1,6 +1,8 @@
 """What every calibration method returns."""
 
-from collections.abc import Callable, Iterable, Mapping
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,16 +18,59 @@ from calver.core.seeds import Seed, generator
 from calver.core.validate import number, whole_number
 
 # The subclass that opens a file, by an array that only its files have.
-_SAVED_KINDS: dict[str, Any] = {}
+_SAVED_KINDS: dict[str, type[Posterior]] = {}
+
+_SUMMARY_LEVELS = {"2.5%": 0.025, "25%": 0.25, "50%": 0.5, "75%": 0.75, "97.5%": 0.975}
 
 
 class Posterior:
-    """A posterior held as draws.
+    """A posterior held as draws, which may be weighted or form Markov chains.
 
-    `names` are the parameters' names; a prior will do. `draws` has shape (n, d), with optional
-    `weights`, or shape (chains, n, d) for Markov chains in the order they were drawn.
-    `info` holds what the method has to report, as JSON values and arrays, and is saved too.
+    Every method returns one. Use `sample` for draws: `draws` may be weighted, or be the centres
+    of a kernel density estimate.
+
+    Parameters
+    ----------
+    names : iterable of str
+        The parameters' names. A prior will do.
+    draws : array_like
+        Shape (n, d), or (chains, n, d) for Markov chains in the order they were drawn. A
+        DataFrame or a dict is matched by name.
+    weights : array_like, optional
+        One for each of the n draws, on any scale. Markov chains take none.
+    simulations_used : int, optional
+        How many runs of the simulator the fit cost.
+    info : mapping, optional
+        What the method has to report, as JSON values and arrays. It is saved too.
+
+    Attributes
+    ----------
+    names : list of str
+        The parameters, in the order of the columns.
+    draws : ndarray
+        Shape (n, d). Markov chains are put end to end.
+    weights : ndarray
+        Shape (n,). They add up to 1.
+    chains : ndarray or None
+        Shape (chains, n, d), if the draws are Markov chains.
+    simulations_used : int or None
+        As given.
+    info : dict
+        As given.
+
+    Examples
+    --------
+    >>> import calver
+    >>> posterior = calver.Posterior(["rate"], [[1.0], [2.0], [4.0]], weights=[1, 2, 1])
+    >>> posterior
+    Posterior(rate 2.25 ± 1.1)
+    >>> posterior.interval(0.9).tolist()
+    [[1.0, 4.0]]
+    >>> posterior.sample(100, seed=1).shape
+    (100, 1)
     """
+
+    _draws_are_samples = True  # and not the centres of kernels
 
     def __init_subclass__(cls, saved_with: str | None = None) -> None:
         if saved_with:
@@ -38,10 +83,11 @@ class Posterior:
         *,
         weights: ArrayLike | None = None,
         simulations_used: int | None = None,
-        info: Mapping[str, Any] | None = None,
+        info: Mapping[str, object] | None = None,
     ) -> None:
         self.names = [names] if isinstance(names, str) else list(names)
-        draws, d = parameter_values(draws, self.names, "draws"), len(self.names)
+        d = len(self.names)
+        draws = parameter_values(draws, self.names, "draws")
         if draws.ndim == 1 and d == 1:
             draws = draws[:, None]
         if draws.ndim not in (2, 3) or draws.shape[-1] != d or not draws.size:
@@ -53,19 +99,44 @@ class Posterior:
             raise ValueError("draws holds NaN or infinite values")
         if draws.ndim == 3 and weights is not None:
             raise ValueError("Markov chains take no weights; pass draws of shape (n, d)")
+
         self.chains: np.ndarray | None = draws if draws.ndim == 3 else None
         self.draws = draws.reshape(-1, d)
         self.weights = _normalised(weights, len(self.draws))
         self.simulations_used = None if simulations_used is None else int(simulations_used)
-        self.info = dict(info or {})
+        self.info: dict[str, Any] = dict(info or {})
 
     def sample(self, n: int, seed: Seed = None) -> np.ndarray:
-        """`n` draws, shape (n, d), picked with replacement."""
+        """Draw from the posterior, with replacement.
+
+        Parameters
+        ----------
+        n : int
+            The number of draws.
+        seed : int or numpy.random.Generator, optional
+            Without it, each call gives other draws.
+
+        Returns
+        -------
+        ndarray
+            Equally weighted draws, shape (n, d).
+        """
         fits_in_memory(f"{whole_number('n', n):,} draws", 8 * n * (len(self.names) + 2))
         return self.draws[generator(seed).choice(len(self.draws), n, p=self.weights)]
 
     def cdf(self, theta: ArrayLike) -> np.ndarray:
-        """Each parameter's marginal CDF at `theta`; both have shape (..., d)."""
+        """Each parameter's marginal cumulative distribution function.
+
+        Parameters
+        ----------
+        theta : array_like
+            Points of shape (..., d).
+
+        Returns
+        -------
+        ndarray
+            Shape (..., d): the probability that each parameter is at most its value in `theta`.
+        """
         points = self._points(theta)
         columns = [
             np.append(0.0, mass)[np.searchsorted(values, points[..., j], side="right")]
@@ -74,7 +145,18 @@ class Posterior:
         return np.stack(columns, axis=-1)
 
     def quantile(self, q: ArrayLike) -> np.ndarray:
-        """Marginal quantiles, shape (d,) for one level and (levels, d) for several."""
+        """Each parameter's marginal quantiles.
+
+        Parameters
+        ----------
+        q : float or array_like
+            Levels between 0 and 1.
+
+        Returns
+        -------
+        ndarray
+            Shape (d,) for one level, and (levels, d) for several.
+        """
         levels = self._levels(q)
         columns = [
             values[np.searchsorted(mass, levels)] for values, mass in self._sorted_marginals()
@@ -82,34 +164,79 @@ class Posterior:
         return np.stack(columns, axis=-1)
 
     def interval(self, level: float = 0.95) -> np.ndarray:
-        """Central credible intervals, shape (d, 2)."""
+        """Central credible intervals.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The probability inside each interval.
+
+        Returns
+        -------
+        ndarray
+            Shape (d, 2): each parameter's low and high end.
+        """
         tail = (1 - number("level", level, 0, 1)) / 2
         return self.quantile([tail, 1 - tail]).T
 
     def summary(self) -> pd.DataFrame:
-        """A row for each parameter: mean, sd and quantiles; ESS and R-hat too for chains."""
+        """A table with a row for each parameter.
+
+        Returns
+        -------
+        DataFrame
+            The mean, sd and five quantiles. Markov chains of 8 draws or more also have ArviZ's
+            `ess_bulk`, `ess_tail` and `r_hat`.
+        """
         mean, sd = self._moments()
         table = pd.DataFrame({"mean": mean, "sd": sd}, index=self.names)
-        table[["2.5%", "25%", "50%", "75%", "97.5%"]] = self.quantile(
-            [0.025, 0.25, 0.5, 0.75, 0.975]
-        ).T
+        table[list(_SUMMARY_LEVELS)] = self.quantile(list(_SUMMARY_LEVELS.values())).T
         if self.chains is not None and self.chains.shape[1] >= 8:
             table = table.join(arviz_bridge.chain_diagnostics(self.names, self.chains))
         return table
 
     def effective_size(self) -> np.ndarray:
-        """How many independent draws these are worth, for each parameter."""
+        """How many independent draws these are worth.
+
+        Returns
+        -------
+        ndarray
+            Shape (d,). It comes from the autocorrelation of Markov chains, or else from the
+            weights.
+        """
         if self.chains is not None:
             return effective_size(self.chains)
         return np.full(len(self.names), 1 / np.sum(self.weights**2))
 
     def to_arviz(self) -> Any:
-        """The draws as ArviZ data. ArviZ has no weights, so weighted draws are resampled."""
-        return arviz_bridge.to_arviz(self.names, self._as_chains())
+        """The draws as ArviZ data.
+
+        ArviZ has no weights, so a weighted or smooth posterior gives 4,000 draws from `sample`.
+
+        Returns
+        -------
+        arviz.InferenceData or xarray.DataTree
+            The first with ArviZ 0.23, and the second with 1.x.
+        """
+        return arviz_bridge.to_arviz(self.names, as_chains(self))
 
     @staticmethod
-    def from_arviz(data: Any, names: Iterable[str] | None = None) -> "Posterior":
-        """From ArviZ data, or what `arviz.extract` makes of them. A vector z gives z[0], z[1]…"""
+    def from_arviz(data: object, names: Iterable[str] | None = None) -> Posterior:
+        """Read draws from ArviZ data.
+
+        Parameters
+        ----------
+        data : arviz.InferenceData or xarray.DataTree
+            Data with a posterior group, or what `arviz.extract` makes of them.
+        names : iterable of str, optional
+            The parameters to keep, in order; by default all. A vector `z` holds `z[0]`, `z[1]`
+            and so on.
+
+        Returns
+        -------
+        Posterior
+            With the draws as Markov chains.
+        """
         if not arviz_bridge.holds_variables(data):
             raise TypeError(
                 f"expected ArviZ data with a posterior group, not {type(data).__name__}"
@@ -117,22 +244,44 @@ class Posterior:
         return Posterior(*arviz_bridge.from_variables(data, None if names is None else list(names)))
 
     def save(self, path: storage.PathLike) -> None:
-        """Write an .npz file."""
-        info_arrays = {k: v for k, v in self.info.items() if isinstance(v, np.ndarray)}
-        header = {
-            "names": self.names,
-            "simulations_used": self.simulations_used,
-            "info": {k: _as_json(v) for k, v in self.info.items() if k not in info_arrays},
-        }
-        arrays = self._arrays() | {f"info.{k}": v for k, v in info_arrays.items()}
+        """Write the posterior to a file, without pickle.
+
+        Parameters
+        ----------
+        path : str or Path
+            The file, usually named `.npz`. An existing one is replaced.
+        """
+        arrays = self._arrays()
+        info = {}
+        for key, value in self.info.items():
+            if isinstance(value, np.ndarray):
+                arrays[f"info.{key}"] = value
+            else:
+                info[key] = _as_json(value)
+        header = {"names": self.names, "simulations_used": self.simulations_used, "info": info}
         storage.write(path, "posterior", header, arrays)
 
     @staticmethod
-    def load(path: storage.PathLike) -> "Posterior":
-        """Read a file that `save` wrote, in this release or an earlier one."""
+    def load(path: storage.PathLike) -> Posterior:
+        """Read a file that `save` wrote, in this release or an earlier one.
+
+        Parameters
+        ----------
+        path : str or Path
+            The file.
+
+        Returns
+        -------
+        Posterior
+            A `SmoothPosterior` if one was saved.
+        """
         header, arrays = storage.read(path, "posterior")
-        info = header["info"] | {k[5:]: arrays.pop(k) for k in list(arrays) if k[:5] == "info."}
-        kind = next((k for marker, k in _SAVED_KINDS.items() if marker in arrays), Posterior)
+        info = header["info"]
+        kind = Posterior
+        for name in list(arrays):
+            kind = _SAVED_KINDS.get(name, kind)
+            if name.startswith("info."):
+                info[name.removeprefix("info.")] = arrays.pop(name)
         return kind(
             header["names"], **arrays, simulations_used=header["simulations_used"], info=info
         )
@@ -141,40 +290,28 @@ class Posterior:
         parts = zip(self.names, *self._moments(), strict=True)
         return f"Posterior({', '.join(f'{name} {m:.4g} ± {s:.2g}' for name, m, s in parts)})"
 
-    def _only(self, names: list[str]) -> "Posterior":
-        """The posterior of these parameters, in this order."""
-        if names == self.names:
-            return self
-        columns = [self.names.index(name) for name in names]
-        arrays: dict[str, Any] = self._arrays(columns)
-        details: dict[str, Any] = {"simulations_used": self.simulations_used, "info": self.info}
-        return type(self)(names, **arrays, **details)
-
-    def _as_chains(self) -> np.ndarray:
-        if self.chains is not None:
-            return self.chains
-        return (self.draws if self._is_plain() else self.sample(4000, seed=0))[None]
-
-    def _arrays(self, columns: Any = slice(None)) -> storage.Arrays:
+    def _arrays(self, columns: slice | list[int] = slice(None)) -> storage.Arrays:
+        """The constructor's arrays, for the parameters in `columns`."""
         if self.chains is not None:
             return {"draws": self.chains[..., columns]}
         return {"draws": self.draws[:, columns], "weights": self.weights}
 
-    def _is_plain(self) -> bool:
-        return bool(np.ptp(self.weights) == 0)
-
     def _moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the standard deviation."""
         mean = self.weights @ self.draws
         return mean, np.sqrt(self.weights @ (self.draws - mean) ** 2)
 
-    def _sorted_marginals(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        draws, weights = self.draws[self.weights > 0], self.weights[self.weights > 0]
-        orders = [np.argsort(column) for column in draws.T]
-        masses = [np.cumsum(weights[order]) for order in orders]
-        return [(draws[orders[j], j], mass / mass[-1]) for j, mass in enumerate(masses)]
+    def _sorted_marginals(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Each parameter's sorted values, and its CDF at them."""
+        kept = self.weights > 0
+        for values in self.draws[kept].T:
+            order = np.argsort(values)
+            mass = np.cumsum(self.weights[kept][order])
+            yield values[order], mass / mass[-1]
 
     def _points(self, theta: ArrayLike) -> np.ndarray:
-        points, d = np.atleast_1d(parameter_values(theta, self.names)), len(self.names)
+        points = np.atleast_1d(parameter_values(theta, self.names))
+        d = len(self.names)
         if d == 1 and points.shape[-1] != 1:
             points = points[..., None]
         if points.shape[-1] != d:
@@ -192,6 +329,24 @@ class Posterior:
 Method = Callable[[np.ndarray, Any], Any]
 
 
+def marginal(posterior: Posterior, names: list[str]) -> Posterior:
+    """The posterior of these parameters, in this order."""
+    if names == posterior.names:
+        return posterior
+    arrays = posterior._arrays([posterior.names.index(name) for name in names])
+    kind = type(posterior)
+    return kind(names, **arrays, simulations_used=posterior.simulations_used, info=posterior.info)
+
+
+def as_chains(posterior: Posterior) -> np.ndarray:
+    """Equally weighted draws, shape (chains, n, d)."""
+    if posterior.chains is not None:
+        return posterior.chains
+    if posterior._draws_are_samples and np.ptp(posterior.weights) == 0:
+        return posterior.draws[None]
+    return posterior.sample(4000, seed=0)[None]
+
+
 def _normalised(weights: ArrayLike | None, n: int) -> np.ndarray:
     if weights is None:
         return np.full(n, 1 / n)
@@ -205,7 +360,7 @@ def _normalised(weights: ArrayLike | None, n: int) -> np.ndarray:
     return weights if abs(total - 1) < 1e-14 else weights / total
 
 
-def _as_json(value: Any) -> Any:
+def _as_json(value: object) -> object:
     if isinstance(value, Mapping):
         return {str(k): _as_json(v) for k, v in value.items()}
     if isinstance(value, list | tuple):

@@ -1,4 +1,4 @@
-"""A list of arguments with places to fill in. Nothing in it is ever read by a shell."""
+"""A list of arguments with placeholders to fill in. Nothing in it is ever read by a shell."""
 
 import hashlib
 import os
@@ -7,20 +7,22 @@ import shutil
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 RESERVED = ("seed", "params", "out")
 _SCRIPTS = {".r", ".py", ".jl", ".sh", ".pl", ".js", ".m", ".jar", ".nlogo", ".nlogox"}
 
 
 class _Place(NamedTuple):
+    """A placeholder, such as {seed}."""
+
     name: str
 
 
 class Command:
     """Files are found from the present folder, because each run starts in a folder of its own."""
 
-    def __init__(self, args: Any, names: Sequence[str]) -> None:
+    def __init__(self, args: object, names: Sequence[str]) -> None:
         if isinstance(args, str | bytes) or not isinstance(args, Sequence) or not args:
             raise TypeError(
                 "args must be a list with an item for each word of the command, such as "
@@ -33,7 +35,7 @@ class Command:
         self.words += [_pieces(arg, [*names, *RESERVED]) for arg in args[1:]]
         self.places = {p.name for word in self.words for p in word if isinstance(p, _Place)}
 
-    def filled(self, values: Mapping[str, Any]) -> list[str]:
+    def filled(self, values: Mapping[str, object]) -> list[str]:
         return [
             "".join(str(values[p.name]) if isinstance(p, _Place) else p for p in word)
             for word in self.words
@@ -56,10 +58,13 @@ def _hash(path: Path, *_stamp: int) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def _executable(name: Any) -> str:
+def _executable(name: object) -> str:
     # Path("./model") forgets its dot, and would be looked for on PATH.
-    here = isinstance(name, os.PathLike) and os.path.isfile(name)
-    if found := shutil.which(os.path.abspath(name) if here else str(name)):
+    if isinstance(name, os.PathLike) and os.path.isfile(name):
+        found = shutil.which(os.path.abspath(name))
+    else:
+        found = shutil.which(str(name))
+    if found:
         return os.path.abspath(found)
     if os.path.isfile(str(name)):
         fix = "make it executable and write ./ before it, or put its interpreter first in args"
@@ -68,24 +73,32 @@ def _executable(name: Any) -> str:
     raise ValueError(f"the program {str(name)!r} cannot be run; {fix}")
 
 
-def _pieces(arg: Any, known: list[str]) -> list[str | _Place]:
+def _pieces(arg: object, known: list[str]) -> list[str | _Place]:
+    """One argument, as text and placeholders, with any path in it made absolute."""
     if isinstance(arg, os.PathLike):
         return [os.path.abspath(arg)]
-    option, equals, value = (text := str(arg)).partition("=")
+    text = str(arg)
     if _is_path(text):
         return [os.path.abspath(text)]
+    option, equals, value = text.partition("=")
     if option.startswith("-") and _is_path(value):
         return [option + equals, os.path.abspath(value)]
+
     name = "|".join([*map(re.escape, known), r"[^\W\d]\w*"])
     pieces: list[str | _Place] = []
     for k, part in enumerate(re.split(rf"(\{{\{{(?:{name})\}}\}}|\{{(?:{name})\}})", text)):
-        if k % 2 and not part.startswith("{{") and part[1:-1] not in known:
+        inner = part[1:-1]
+        if k % 2 == 0:  # the text between two matches
+            pieces.append(part)
+        elif inner.startswith("{"):
+            pieces.append(inner)
+        elif inner in known:
+            pieces.append(_Place(inner))
+        else:
             raise ValueError(
                 f"args has {part}, which is none of {', '.join(known)}; correct it, or write "
                 f"{{{part}}} to pass it as it is"
             )
-        inner = part[1:-1]
-        pieces.append(part if not k % 2 else inner if inner.startswith("{") else _Place(inner))
     return pieces
 
 

@@ -2,7 +2,7 @@
 
 import json
 import re
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,13 +11,15 @@ from calver.core.inputs import tables
 from calver.core.inputs.data_sets import listed, numbers_or_none
 
 Column = str | int | list[str] | list[int] | None
+Output: TypeAlias = np.ndarray | pd.DataFrame | dict
 
 _R_INDEX = re.compile(r"^ *\[\d+\](?= )", re.MULTILINE)  # what R's print puts before each line
 
 
-def read(content: bytes, column: Column) -> Any:
+def read(content: bytes, column: Column) -> Output:
     """An array, or a table or dict of several named series. Raises ValueError."""
-    if not (text := content.decode("utf-8-sig", "replace").strip()):
+    text = content.decode("utf-8-sig", "replace").strip()
+    if not text:
         raise ValueError("it is empty")
     if _R_INDEX.match(text):
         text = _R_INDEX.sub("", text).replace("\n", " ")
@@ -26,16 +28,22 @@ def read(content: bytes, column: Column) -> Any:
         found = tables.parse(content)
         if not len(found):
             raise ValueError(f"it holds no numbers, but {text[:80]!r}")
+
     if isinstance(found, np.ndarray):
         return found if column is None else _by_position(found, column)
-    wanted = list(found) if column is None else column if isinstance(column, list) else [column]
+    if column is None:
+        wanted = list(found)
+    elif isinstance(column, list):
+        wanted = column
+    else:
+        wanted = [column]
     series = {name: _series(found, name, chosen=column is not None) for name in wanted}
     if len(series) == 1 and not isinstance(column, list):
         return series[wanted[0]]
     return series if isinstance(found, dict) else pd.DataFrame(series)
 
 
-def _from_json(text: str) -> Any:
+def _from_json(text: str) -> Output:
     try:
         value = json.loads(text)
     except (ValueError, RecursionError) as error:
@@ -48,13 +56,15 @@ def _from_json(text: str) -> Any:
 
 
 def _bare_numbers(text: str) -> np.ndarray | None:
-    lines = (line.strip().rstrip(",") for line in text.splitlines())
-    # In "1,5;2,5" the commas are decimal marks.
-    marks = [(",", "."), (";", ",")] if ";" in text else []
+    """None if the text starts with something else, such as headings."""
+    decimal_commas = ";" in text  # as in "1,5;2,5"
     rows = []
-    for line in (line for line in lines if line and not line.startswith("#")):
-        for old, new in marks:
-            line = line.replace(old, new)
+    for line in text.splitlines():
+        line = line.strip().rstrip(",")
+        if not line or line.startswith("#"):
+            continue
+        if decimal_commas:
+            line = line.replace(",", ".").replace(";", ",")
         cells = re.split(r"\s*,\s*|\s+", line)
         try:
             rows.append([np.nan if cell in ("NA", "") else float(cell) for cell in cells])
@@ -62,9 +72,11 @@ def _bare_numbers(text: str) -> np.ndarray | None:
             if rows:
                 raise ValueError(f"among its numbers is the line {line[:80]!r}") from None
             return None
+
     if not rows:
         raise ValueError("it holds only comments")
-    if len(widths := {len(row) for row in rows}) > 1:
+    widths = set(map(len, rows))
+    if len(widths) > 1:
         raise ValueError(f"its lines hold {min(widths)} to {max(widths)} numbers; make them equal")
     return np.array(rows).ravel() if 1 in (len(rows), *widths) else np.array(rows)
 
@@ -79,7 +91,7 @@ def _by_position(numbers: np.ndarray, column: Any) -> np.ndarray:
         ) from None
 
 
-def _series(found: Any, name: str | int, chosen: bool) -> np.ndarray:
+def _series(found: pd.DataFrame | dict, name: str | int, chosen: bool) -> np.ndarray:
     if isinstance(name, int) and 0 <= name < len(list(found)):
         name = list(found)[name]
     if name not in found:
@@ -93,7 +105,8 @@ def _series(found: Any, name: str | int, chosen: bool) -> np.ndarray:
         raise ValueError(f"{error}{advice}") from None
 
 
-def _numbers(value: Any, what: str) -> np.ndarray:
-    if (numbers := numbers_or_none(np.nan if value is None else value)) is None or not numbers.size:
+def _numbers(value: object, what: str) -> np.ndarray:
+    numbers = numbers_or_none(np.nan if value is None else value)
+    if numbers is None or not numbers.size:
         raise ValueError(f"{what} is not an array of numbers, but {value!r:.80}")
     return numbers.astype(float)
