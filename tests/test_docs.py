@@ -47,11 +47,12 @@ def readme():
 
 
 def test_every_example_is_of_a_kind_that_is_run():
-    """The one JSON block shows a format. test_verify.py runs the longer R script."""
+    """The one JSON block shows a format. test_verify.py runs the longer R script, and
+    test_docstrings.py the examples of the reference."""
+    others = {"commands": {"json"}, "outside-programs": {"r"}, "reference": {"pycon"}}
     for page in PAGES:
         assert set(re.findall(r"^```(\w*)", page.read_text("utf-8"), re.M)[::2]) <= (
-            {"python", "sh"}
-            | {"commands": {"json"}, "outside-programs": {"r"}}.get(page.stem, set())
+            {"python", "sh"} | others.get(page.stem, set())
         )
 
 
