@@ -9,7 +9,6 @@ from pathlib import Path
 import contents
 import lessons
 import paper_results
-import reference
 from sphinx.cmd.build import build_main
 
 BOOK = Path(__file__).resolve().parent
@@ -27,7 +26,7 @@ def gather(source: Path) -> None:
         f"notebooks/{path.name}": lessons.page(path) for path in ROOT.glob("notebooks/*.ipynb")
     }
     pages |= {f"case-{case}.md": paper_results.page(ROOT, case) for case in ("one", "two")}
-    pages |= {"reference.rst": reference.page(), "index.md": contents.front_page(ROOT)}
+    pages["index.md"] = contents.front_page(ROOT)
     for name, text in pages.items():
         (source / name).write_text(text, "utf-8")
     for path in source.glob("docs/**/*.md"):

@@ -1,27 +1,15 @@
 """Sphinx's settings. build.py gathers the pages."""
 
-from typing import Any
-
-import reference
-
 import calver
 
-project, release, author = "calver", calver.__version__, "the calver maintainers"
-extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.githubpages", "sphinx-mathjax-offline"]
+project = "calver"
+release = calver.__version__
+author = "the calver maintainers"
+extensions = ["myst_nb", "sphinx.ext.githubpages", "sphinx-mathjax-offline"]
 nb_execution_mode = "off"
 nb_merge_streams = True
 myst_enable_extensions = ["amsmath", "dollarmath"]
 myst_heading_anchors = 3
-default_role = "literal"
-add_module_names = False
-autodoc_member_order = "bysource"
-autodoc_typehints = "none"
-autodoc_preserve_defaults = True
-autodoc_default_options = {
-    "special-members": "__call__",
-    "exclude-members": "integer_ranks, largest_total, oddities, solver",  # internal, or said twice
-}
-toc_object_entries = False
 
 html_title = "calver"
 html_theme = "sphinx_book_theme"
@@ -36,7 +24,3 @@ html_theme_options = {
     "article_header_end": ["search-button"],  # a phone hides the sidebar's
     "navbar_persistent": [],  # a second search box, beside the sidebar's
 }
-
-
-def setup(app: Any) -> None:
-    app.connect("autodoc-process-docstring", reference.as_rst)

@@ -15,8 +15,9 @@ def front_page(root: Path) -> str:
     table = readme.partition("## Manual")[2]
     for part, folder in {"Manual": "", "How it works": "methods/", "Measured": "measured/"}.items():
         parts[part] = re.findall(rf"\((docs/{folder}[\w-]+)\.md\)", table)
+    parts["Manual"] = [page for page in parts["Manual"] if page != "docs/reference"]
     parts["Reference"] = [
-        "reference",
+        "docs/reference",
         "notebooks/glossary",
         "notebooks/bibliography",
         "data/README",

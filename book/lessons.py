@@ -8,7 +8,8 @@ from nbformat.v4 import new_markdown_cell, new_output
 
 
 def page(path: Path) -> str:
-    notebook, cells = nbformat.read(path, 4), []
+    notebook = nbformat.read(path, 4)
+    cells = []
     for cell in notebook.cells:
         tags = cell.metadata.get("tags", ())
         _caption(cell)
@@ -31,10 +32,11 @@ def _fold(label: str) -> nbformat.NotebookNode:
 
 def _caption(cell: nbformat.NotebookNode) -> None:
     """Figures come in the order in which the code names them. The other case may have more."""
-    by_name, outputs = cell.metadata.get("captions", {}), []
+    by_name = cell.metadata.get("captions", {})
     captions = [by_name[name] for name in sorted(by_name, key=cell.source.find)]
     if not captions:
         return
+    outputs = []
     for output in cell.outputs:
         outputs.append(output)
         if "image/png" in output.get("data", ()):

@@ -26,6 +26,7 @@ def page(root: Path, case: str) -> str:
         blocks += [f"## {outline.title(path)}", f"{finding} [Read it](notebooks/{path.name})."]
         for cell in nbformat.read(path, 4).cells:
             for name, caption in cell.metadata.get("captions", {}).items():
-                if (root / (image := f"figures/{case}-{name}.png")).exists():
+                image = f"figures/{case}-{name}.png"
+                if (root / image).exists():
                     blocks.append(f"```{{figure}} {image}\n:alt: {caption}\n\n{caption}\n```")
     return "\n\n".join(blocks) + "\n"
