@@ -53,7 +53,8 @@ def atomic_write(path: PathLike, durable: bool = True) -> Iterator[IO[bytes]]:
                 os.close(folder)
 
 
-def write(path: PathLike, kind: str, header: Mapping[str, Any], arrays: Arrays) -> None:
+def write(path: PathLike, kind: str, header: Mapping[str, object], arrays: Arrays) -> None:
+    """Write a file of this `kind`, in its present version. `header` holds JSON values."""
     version = FORMAT_VERSIONS[kind]
     about = {"format": "calver", "version": version, "kind": kind, "arrays": list(arrays)}
     text = json.dumps({**about, **header})
@@ -68,21 +69,24 @@ def write(path: PathLike, kind: str, header: Mapping[str, Any], arrays: Arrays) 
 
 
 def read(path: PathLike, kind: str) -> tuple[dict[str, Any], Arrays]:
+    """The header and arrays of a file, which must be of this `kind` and fit in memory."""
     with open(path, "rb") as file:
         with _reported_as_damage(path):
             archive = zipfile.ZipFile(file)
             with archive.open("header.json") as member:
                 header = json.loads(member.read(MAX_HEADER_BYTES))
-            version, found = int(header["version"]), header["kind"]
-            names = [f"{name}.npy" for name in header["arrays"]]
+            version = int(header["version"])
+            found = header["kind"]
+            names = header["arrays"]
             n_bytes = sum(_declared_bytes(archive, name) for name in names)
+
         if found != kind:
             raise ValueError(f"{path} holds a {found} file, not a {kind} file")
         if version > FORMAT_VERSIONS[kind]:
             raise ValueError(f"{path} has format version {version}; upgrade calver to open it")
         fits_in_memory(f"loading {path}", n_bytes, "load it on a larger machine")
         with _reported_as_damage(path):
-            return header, {name[:-4]: _read_array(archive, name) for name in names}
+            return header, {name: _read_array(archive, name) for name in names}
 
 
 @contextmanager
@@ -103,7 +107,7 @@ def _reported_as_damage(path: PathLike) -> Iterator[None]:
 
 
 def _declared_bytes(archive: zipfile.ZipFile, name: str) -> int:
-    with archive.open(name) as member:
+    with archive.open(f"{name}.npy") as member:
         first_version = npy.read_magic(member) == (1, 0)
         read_header = npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0
         shape, _, dtype = read_header(member)
@@ -111,7 +115,7 @@ def _declared_bytes(archive: zipfile.ZipFile, name: str) -> int:
 
 
 def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
-    with archive.open(name) as member:
+    with archive.open(f"{name}.npy") as member:
         array = npy.read_array(member, allow_pickle=False)
         member.read(1)  # reaching the end makes zipfile verify the checksum
     return array

@@ -1,4 +1,13 @@
-"""The posterior of a model whose likelihood is known: the yardstick for methods that lack one."""
+"""The posterior of a model whose likelihood is known: the yardstick for methods that lack one.
+
+It comes from sequential Monte Carlo with tempering (Chopin 2002). Particles drawn from the prior
+pass through the distributions
+
+    p(theta)  L(theta) ** power,    as power rises from 0 to 1.
+
+After each rise they are weighted by L ** rise, resampled, and moved by Metropolis steps until the
+copies have spread out. They move as normal scores z, whose prior is N(0, I) and has no bounds.
+"""
 
 from collections.abc import Callable
 
@@ -9,10 +18,12 @@ from calver.core.posterior.draws import Posterior
 from calver.core.prior import Prior, PriorLike
 from calver.core.seeds import Seed, generator
 
-_FREEDOM = 5  # of the Student-t proposal, whose tails must be heavier than the posterior's
-# With 1 and 4, a parameter near a bound was a tenth of a posterior sd off.
-_JUMPS_AT_EACH_HEAT, _JUMPS_AT_THE_END = 2.0, 10.0
-_MOST_MOVES = 200
+_DEGREES_OF_FREEDOM = 5  # of the Student-t proposal, whose tails must outlast the posterior's
+# Accepted moves for each particle. With 1 and 4, a parameter near a bound was 0.1 sd off.
+_MOVES_AT_EACH_POWER = 2.0
+_MOVES_AT_THE_END = 10.0
+_MOST_STEPS = 200
+_LOG_ZERO = -1e300  # finite, so that differences are never NaN
 
 
 def from_likelihood(
@@ -21,55 +32,75 @@ def from_likelihood(
     seed: Seed,
     size: int = 1000,
 ) -> Posterior:
-    """Sequential Monte Carlo (Chopin 2002). `log_likelihood` takes rows of parameters.
-
-    Draws from the prior meet the likelihood raised to a power that grows from 0 to 1. After each
-    rise they are resampled, and then moved by Metropolis steps until they have forgotten that.
-    """
+    """`size` draws from the posterior. `log_likelihood` takes rows of parameters."""
     prior = Prior(given)
-    rng, d = generator(seed), len(prior)
+    rng = generator(seed)
 
-    def evaluate(normal: np.ndarray) -> np.ndarray:
-        return np.nan_to_num(log_likelihood(prior.from_normal(normal)), nan=-1e300, neginf=-1e300)
+    def evaluate(z: np.ndarray) -> np.ndarray:
+        return np.nan_to_num(log_likelihood(prior.from_normal(z)), nan=_LOG_ZERO, neginf=_LOG_ZERO)
 
-    z, power = rng.standard_normal((size, d)), 0.0
+    z = rng.standard_normal((size, len(prior)))
     logs = evaluate(z)
-    if np.mean(logs > -1e300) < 0.01:
+    if np.mean(logs > _LOG_ZERO) < 0.01:
         raise ValueError("the model cannot give these data for nearly any value of the prior")
+
+    power = 0.0
     while power < 1:
         rise = _largest_rise(logs, 1 - power)
+        power = 1.0 if rise == 1 - power else power + rise
         kept = rng.choice(size, size, p=special.softmax(rise * logs))
-        z, logs, power = z[kept], logs[kept], 1.0 if rise == 1 - power else power + rise
-        centre, factor = z.mean(axis=0), np.linalg.cholesky(np.atleast_2d(np.cov(z.T)))
-        jumps = 0.0
-        for move in range(_MOST_MOVES):
-            step = rng.standard_normal((size, d)) @ factor.T
-            if independent := move % 3 < 2:
-                new = centre + step / np.sqrt(rng.chisquare(_FREEDOM, (size, 1)) / _FREEDOM)
-                odds = _log_student(z - centre, factor) - _log_student(new - centre, factor)
-            else:
-                new, odds = z + step * 1.5 / np.sqrt(d), np.zeros(size)
-            new_logs = evaluate(new)
-            odds += power * (new_logs - logs) + np.sum(z**2 - new**2, axis=1) / 2
-            taken = odds > -rng.exponential(size=size)
-            z[taken], logs[taken] = new[taken], new_logs[taken]
-            jumps += taken.mean() * (1 if independent else 1 / d)
-            if jumps >= (_JUMPS_AT_THE_END if power == 1 else _JUMPS_AT_EACH_HEAT):
-                break
+        z = z[kept]
+        logs = logs[kept]
+        _move(z, logs, evaluate, power, rng)
     return Posterior(prior, prior.from_normal(z[rng.permutation(size)]))
 
 
+def _move(
+    z: np.ndarray, logs: np.ndarray, evaluate: Callable, power: float, rng: np.random.Generator
+) -> None:
+    """Metropolis steps, which change the particles `z` and their log likelihoods in place.
+
+    Two of every three propose from a Student-t fitted to the particles, and one a random walk.
+    """
+    size, d = z.shape
+    centre = z.mean(axis=0)
+    factor = np.linalg.cholesky(np.atleast_2d(np.cov(z.T)))
+    moves = 0.0
+    for step in range(_MOST_STEPS):
+        noise = rng.standard_normal(z.shape) @ factor.T
+        independent = step % 3 < 2
+        if independent:
+            scale = np.sqrt(rng.chisquare(_DEGREES_OF_FREEDOM, (size, 1)) / _DEGREES_OF_FREEDOM)
+            new = centre + noise / scale
+            log_ratio = _log_student(z - centre, factor) - _log_student(new - centre, factor)
+        else:
+            new = z + noise * 1.5 / np.sqrt(d)
+            log_ratio = np.zeros(size)
+
+        new_logs = evaluate(new)
+        log_ratio += power * (new_logs - logs) + np.sum(z**2 - new**2, axis=1) / 2
+        accepted = log_ratio > -rng.exponential(size=size)
+        z[accepted] = new[accepted]
+        logs[accepted] = new_logs[accepted]
+
+        moves += accepted.mean() * (1 if independent else 1 / d)  # a random walk's steps are short
+        if moves >= (_MOVES_AT_THE_END if power == 1 else _MOVES_AT_EACH_POWER):
+            return
+
+
 def _largest_rise(logs: np.ndarray, most: float) -> float:
-    """The rise in power that leaves the weighted draws worth half of the possible ones."""
-    logs = logs[logs > -1e300]
+    """The rise in power at which the effective sample size is half of the possible particles."""
+    logs = logs[logs > _LOG_ZERO]
 
     def surplus(log_rise: float) -> float:
-        return float(1 / np.sum(special.softmax(np.exp(log_rise) * logs) ** 2) - len(logs) / 2)
+        weights = special.softmax(np.exp(log_rise) * logs)
+        return 1 / np.sum(weights**2) - len(logs) / 2
 
     top = np.log(most)
-    return most if surplus(top) >= 0 else float(np.exp(optimize.brentq(surplus, -690, top)))
+    return most if surplus(top) >= 0 else np.exp(optimize.brentq(surplus, -690, top))
 
 
 def _log_student(offsets: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    """The log density of the multivariate Student-t, up to a constant."""
     squares = np.sum(np.linalg.solve(factor, offsets.T) ** 2, axis=0)
-    return -(_FREEDOM + len(factor)) / 2 * np.log1p(squares / _FREEDOM)
+    return -(_DEGREES_OF_FREEDOM + len(factor)) / 2 * np.log1p(squares / _DEGREES_OF_FREEDOM)
