@@ -178,7 +178,7 @@ def _object_parts(value: Any) -> list[object]:
             and name not in ignored
         }
         if hasattr(kind, "__cache_key__"):  # what the object depends on and does not hold
-            state["__cache_key__"] = value.__cache_key__()
+            state["_in_key"] = value.__cache_key__()  # stored keys include this label
     return [kind, list(arguments or ()), state, list(items or ()), list(pairs or ())]
 
 
