@@ -5,7 +5,9 @@ from .cases import read_cases as read_cases
 from .checks.fit.checking import check_fit as check_fit
 from .checks.sbc import sbc as sbc
 from .compute.notices import CalverWarning as CalverWarning
+from .core.layout import DataLayout as DataLayout
 from .core.posterior import Posterior as Posterior
+from .core.prior import Prior as Prior
 from .core.programs import Program as Program
 from .core.simulating import simulate as simulate
 from .core.simulating import simulate_at as simulate_at

@@ -47,13 +47,15 @@ def members(kind: type) -> dict[str, object]:
             continue
         for name, member in vars(base).items():
             member = getattr(member, "__func__", member)
+            if inspect.isfunction(member) and _is_private(member.__name__):
+                continue  # such as the one with which a `Prior` refuses `pop` and `update`
             if member.__doc__ or name not in found:  # an override may leave it to its base
                 found[name] = member
     described = {name for base in kind.__mro__[1:] if _is_top_level(base) for name in dir(base)}
     return {
         name: member
         for name, member in found.items()
-        if name not in described and (name == "__call__" or not name.startswith("_"))
+        if name not in described and not _is_private(name)
     }
 
 
@@ -71,6 +73,10 @@ def page() -> str:
         if kind:
             blocks += [f"### {kind.__name__}", *_entry(kind)]
     return "\n\n".join(filter(None, blocks)) + "\n"
+
+
+def _is_private(name: str) -> bool:
+    return name.startswith("_") and name != "__call__"
 
 
 def _is_top_level(kind: type) -> bool:

@@ -125,3 +125,9 @@ def test_every_public_name_loads_and_only_when_asked_for():
     assert all(callable(getattr(calver, name)) for name in calver.__all__)
     code = "import calver, sys; assert not {'numba', 'sklearn', 'arviz'} & set(sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_a_misspelt_name_is_answered_with_the_right_ones():
+    assert dir(calver) == sorted(calver.__all__)
+    with pytest.raises(AttributeError, match="no 'simulat'; it offers .*simulate_at"):
+        calver.simulat  # noqa: B018

@@ -347,3 +347,8 @@ def test_an_r_script_is_repeatable_and_its_errors_come_through():
 def test_what_r_prints_is_read():
     program = Program(["Rscript", "-e", "set.seed({seed}); print({a} * 1:60)"], names=["a"])
     assert np.allclose(program([1e-5], np.random.default_rng(1)), 1e-5 * np.arange(1, 61))
+
+
+def test_a_program_prints_its_settings():
+    program = calver.Program([sys.executable, "{a}", "{seed}"], names="a", column="I", timeout=5)
+    assert repr(program).endswith("'{a}', '{seed}'], names=['a'], column='I', timeout=5.0)")

@@ -8,6 +8,8 @@ import pytest
 ROOT = Path(__file__).parents[1]
 WALRUS_LIMIT = 40
 NODE_LIMIT = 215_000
+# Other libraries' attributes: a NamedTuple's, and the one by which numba's cache is reached.
+NOT_OURS = {"_replace", "_asdict", "_fields", "_make", "_cache"}
 
 
 @pytest.fixture(scope="module")
@@ -59,7 +61,7 @@ def defined(nodes):
 def private_uses(files):
     """Where a file reaches for another's private name. A subclass may use those of its base."""
     own = {path: set(defined(nodes)) for path, nodes in files.items()}
-    in_package = set().union(*own.values())  # so that a NamedTuple's `_replace` does not count
+    in_package = set().union(*own.values()) - NOT_OURS
     for path, nodes in files.items():
         imported = {node.asname or node.name for node in nodes if isinstance(node, ast.alias)}
         for node in nodes:
@@ -101,6 +103,7 @@ def test_planted_assignment_expressions_are_found():
 
 OWNER = """
 def _helper(): ...
+def _replace(): ...
 class Fit:
     def __init__(self, other):
         self._points = other._points
