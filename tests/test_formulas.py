@@ -67,7 +67,7 @@ def test_the_truth_gets_the_weight_of_the_draws_around_it():
     posterior = calver.Posterior(["a"], draws, weights=np.where(draws[:, 0] < 110, 11, 1))
     for truth, weight in ((105, 11 / 200), (150, 1 / 200)):
         sample = thinned(posterior, np.array([truth]), np.zeros(1, bool), np.random.default_rng(1))
-        assert 1 / sample.outweighed == pytest.approx(weight, abs=0.001)
+        assert 1 / sample.weight_ratio == pytest.approx(weight, abs=0.001)
 
 
 def test_a_tiny_p_value_is_the_union_bound_over_cells_and_sides():

@@ -1,8 +1,6 @@
-"""How close fitted curves come to a series, and ensembles of many fits.
+"""How close fitted curves come to a series, and ensembles of many fits."""
 
-`observed` has shape (days,) and `fitted` shape (..., days); each curve gets one number.
-Missing days (NaN or masked) are left out.
-"""
+from __future__ import annotations
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,13 +9,38 @@ from calver.core.inputs.data_sets import as_numbers
 
 
 def mae(observed: ArrayLike, fitted: ArrayLike) -> np.ndarray:
-    """Mean absolute error."""
+    """Mean absolute error.
+
+    Parameters
+    ----------
+    observed : array_like
+        Shape (days,). Missing days (NaN or masked) are left out.
+    fitted : array_like
+        Shape (..., days).
+
+    Returns
+    -------
+    ndarray
+        A number for each curve.
+    """
     return np.abs(_errors(observed, fitted)).mean(axis=-1)
 
 
 def mase(observed: ArrayLike, fitted: ArrayLike) -> np.ndarray:
-    """Mean absolute scaled error: below 1, the curve beats "the same as yesterday"."""
-    error, changes = mae(observed, fitted), np.abs(np.diff(_floats(observed)))
+    """Mean absolute scaled error: below 1, the curve beats "the same as yesterday".
+
+    Parameters
+    ----------
+    observed, fitted : array_like
+        As in `mae`.
+
+    Returns
+    -------
+    ndarray
+        A number for each curve.
+    """
+    error = mae(observed, fitted)
+    changes = np.abs(np.diff(_floats(observed)))
     changes = changes[~np.isnan(changes)]
     if not changes.any():
         raise ValueError("observed never changes, so MASE has no scale; use mae")
@@ -25,15 +48,40 @@ def mase(observed: ArrayLike, fitted: ArrayLike) -> np.ndarray:
 
 
 def rrmse(observed: ArrayLike, fitted: ArrayLike) -> np.ndarray:
-    """Root mean squared error, relative to the mean of `observed`."""
-    errors, mean = _errors(observed, fitted), np.nanmean(_floats(observed))
+    """Root mean squared error, relative to the mean of `observed`.
+
+    Parameters
+    ----------
+    observed, fitted : array_like
+        As in `mae`.
+
+    Returns
+    -------
+    ndarray
+        A number for each curve.
+    """
+    errors = _errors(observed, fitted)
+    mean = np.nanmean(_floats(observed))
     if mean <= 0:
         raise ValueError(f"observed has mean {mean:g}, so RRMSE has no scale; use mae")
     return np.sqrt((errors**2).mean(axis=-1)) / mean
 
 
 def median_ensemble(quantiles: ArrayLike, weights: ArrayLike | None = None) -> np.ndarray:
-    """The median over fits of each quantile, from shape (fits, ...), with a weight for each fit."""
+    """The median over fits of each quantile.
+
+    Parameters
+    ----------
+    quantiles : array_like
+        Shape (fits, ...).
+    weights : array_like, optional
+        One for each fit. By default they are equal.
+
+    Returns
+    -------
+    ndarray
+        Shape (...).
+    """
     values = np.asarray(quantiles, dtype=float)
     if not values.ndim or not values.size or not np.isfinite(values).all():
         raise ValueError(f"quantiles must be finite, with a row for each fit, not {quantiles!r}")
@@ -43,6 +91,7 @@ def median_ensemble(quantiles: ArrayLike, weights: ArrayLike | None = None) -> n
             f"weights must be {len(values)} finite numbers, none negative and not all zero; "
             f"got {weights}"
         )
+
     order = np.argsort(values, axis=0)
     ordered = np.take_along_axis(values, order, axis=0)
     share = np.cumsum(weights[order], axis=0) / weights.sum()
@@ -55,6 +104,20 @@ def interval_score(low: ArrayLike, high: ArrayLike, truth: ArrayLike, level: flo
     """A central interval's width, plus 2 / (1 - level) times any miss. Lower is better.
 
     The score is proper: neither a narrower nor a wider interval than the honest one gains by it.
+
+    Parameters
+    ----------
+    low, high : array_like
+        The ends of each interval.
+    truth : array_like
+        What it should have held.
+    level : float
+        That of the intervals, such as 0.95.
+
+    Returns
+    -------
+    ndarray
+        A score for each interval.
     """
     if not 0 < level < 1:
         raise ValueError(f"level must be above 0 and below 1, such as 0.95, not {level}")
@@ -63,7 +126,8 @@ def interval_score(low: ArrayLike, high: ArrayLike, truth: ArrayLike, level: flo
 
 
 def _errors(observed: ArrayLike, fitted: ArrayLike) -> np.ndarray:
-    observed, fitted = _floats(observed), _floats(fitted)
+    observed = _floats(observed)
+    fitted = _floats(fitted)
     if observed.ndim != 1 or not observed.size or fitted.shape[-1:] != observed.shape:
         raise ValueError(
             f"observed has shape {observed.shape} and fitted {fitted.shape}; "

@@ -4,6 +4,8 @@ Ranks are integers in 0..cells - 1. The statistic is the smallest binomial tail 
 their cumulative counts, and its distribution follows from a recursion over the cells.
 """
 
+from __future__ import annotations
+
 from functools import lru_cache
 
 import numpy as np
@@ -17,7 +19,20 @@ _ROUNDING = 1e-10  # below this, 1 - P(inside) is rounding error and the union b
 
 
 def cumulative_counts(ranks: ArrayLike, cells: int) -> np.ndarray:
-    """How many ranks lie below 1, 2, ... cells - 1."""
+    """How many ranks lie below 1, 2, ... cells - 1.
+
+    Parameters
+    ----------
+    ranks : array_like
+        Integers in 0..`cells` - 1.
+    cells : int
+        The number of values that a rank can take.
+
+    Returns
+    -------
+    ndarray
+        Shape (cells - 1,).
+    """
     ranks = np.asarray(ranks)
     if ranks.dtype.kind not in "iu" or not ranks.size or ranks.min() < 0 or ranks.max() >= cells:
         raise ValueError(f"ranks must be integers in 0..{cells - 1}; pass cells=L + 1")
@@ -25,14 +40,39 @@ def cumulative_counts(ranks: ArrayLike, cells: int) -> np.ndarray:
 
 
 def ecdf_difference(counts: np.ndarray, n: int) -> np.ndarray:
-    """Cumulative counts as shares, less the uniform's. Integers, so even ranks give exactly 0."""
+    """Cumulative counts as shares, less the uniform's.
+
+    Parameters
+    ----------
+    counts : ndarray
+        From `cumulative_counts` or `band`.
+    n : int
+        The number of ranks.
+
+    Returns
+    -------
+    ndarray
+        Shaped like `counts`. It is worked out in integers, so even ranks give exactly 0.
+    """
     cells = counts.shape[-1] + 1
     return (counts * cells - n * np.arange(1, cells)) / (n * cells)
 
 
 def p_value(ranks: ArrayLike, cells: int) -> float:
-    """The chance that uniform ranks stray at least this far from a straight ECDF."""
-    counts, n = cumulative_counts(ranks, cells), np.size(ranks)
+    """The chance that uniform ranks stray at least this far from a straight ECDF.
+
+    Parameters
+    ----------
+    ranks, cells
+        As in `cumulative_counts`.
+
+    Returns
+    -------
+    float
+        Under about 1e-8 it is an upper bound.
+    """
+    counts = cumulative_counts(ranks, cells)
+    n = np.size(ranks)
     grid = np.arange(1, cells) / cells
     tail = min(special.bdtr(counts, n, grid).min(), special.bdtr(n - counts, n, grid[::-1]).min())
     return _false_alarms(n, cells, float(tail))
@@ -40,18 +80,50 @@ def p_value(ranks: ArrayLike, cells: int) -> float:
 
 @lru_cache(maxsize=256)
 def band(n: int, cells: int, alpha: float) -> np.ndarray:
-    """The lowest and highest cumulative counts, shape (2, cells - 1), whose p-value tops alpha."""
-    safe, unsafe = alpha / (2 * cells), 0.5
+    """The lowest and highest cumulative counts whose p-value is above `alpha`.
+
+    Parameters
+    ----------
+    n, cells : int
+        The number of ranks, and of the values that each can take.
+    alpha : float
+        Uniform ranks leave the band with at most this chance.
+
+    Returns
+    -------
+    ndarray
+        Shape (2, cells - 1).
+    """
+    # Bisect for the largest pointwise tail probability that keeps the false alarms to alpha.
+    safe = alpha / (2 * cells)
+    unsafe = 0.5
     for _ in range(32):
         tail = np.sqrt(safe * unsafe)
-        safe, unsafe = (tail, unsafe) if _false_alarms(n, cells, tail) <= alpha else (safe, tail)
+        if _false_alarms(n, cells, tail) <= alpha:
+            safe = tail
+        else:
+            unsafe = tail
     limits = _limits(n, cells, safe)
     limits.flags.writeable = False
     return limits
 
 
 def power(n: int, draws: int, cells: int, alpha: float, shift: float, width: float) -> float:
-    """The chance of catching a normal posterior moved by `shift` sd and stretched by `width`."""
+    """The chance of catching a normal posterior that is moved and stretched.
+
+    Parameters
+    ----------
+    n, draws : int
+        The number of test sets, and of independent draws from each posterior.
+    cells, alpha
+        As in `band`.
+    shift, width : float
+        The posterior's bias and its sd, in units of the right sd.
+
+    Returns
+    -------
+    float
+    """
     # A rank's CDF at each cell's edge; an edge between two ranks splits the upper one evenly.
     part = np.arange(1, cells) * (draws + 1) % cells
     lower, upper = special.ndtr(shift + width * _edge_draws(draws, cells)) @ _WEIGHTS
@@ -63,7 +135,8 @@ def power(n: int, draws: int, cells: int, alpha: float, shift: float, width: flo
 def _edge_draws(draws: int, cells: int) -> np.ndarray:
     """Quadrature nodes for the k-th smallest of normal draws, for the k on each side of each edge.
 
-    A rank is below k just when the truth is below that draw, whose quantile has a beta law.
+    A rank is below k just when the truth is below that draw, whose quantile
+    has a beta distribution.
     """
     k = (np.arange(1, cells) * (draws + 1) // cells + np.arange(2)[:, None])[..., None]
     inner = k.clip(1, draws)
@@ -73,7 +146,18 @@ def _edge_draws(draws: int, cells: int) -> np.ndarray:
 
 @lru_cache(maxsize=256)
 def smallest_faults(n: int, draws: int, cells: int, alpha: float) -> tuple[float, float, float]:
-    """The shift, narrowing and widening caught with chance POWER; inf, 0, inf if none is."""
+    """The smallest faults of a normal posterior that are caught with chance `POWER`.
+
+    Parameters
+    ----------
+    n, draws, cells, alpha
+        As in `power`.
+
+    Returns
+    -------
+    shift, narrow, wide : float
+        A bias in sd, and two factors of the width; inf, 0 and inf if no fault is caught so often.
+    """
 
     def smallest(shift: float, stretch: float) -> float:
         def excess(size: float) -> float:
@@ -100,13 +184,19 @@ def _limits(n: int, cells: int, tail: float) -> np.ndarray:
 
 def _chance_inside(limits: np.ndarray, n: int, shares: np.ndarray) -> float:
     """Multinomial counts are independent Poisson counts given their total, so convolve and cut."""
-    lows, highs = np.append(limits[0], n), np.append(limits[1], n)
+    lows = np.append(limits[0], n)
+    highs = np.append(limits[1], n)
     if (lows > highs).any():
         return 0.0
+
     jumps = np.arange(np.max(highs - np.append(0, lows[:-1])) + 1)
     means = n * shares[:, None]
     kernels = np.exp(jumps * np.log(means) - means - special.gammaln(jumps + 1))
-    mass, start = np.ones(1), 0
+
+    mass = np.ones(1)  # of each cumulative count from `start` on, for paths that stayed inside
+    start = 0
     for kernel, low, high in zip(kernels, lows.tolist(), highs.tolist(), strict=True):
-        mass, start = np.convolve(mass, kernel)[low - start : high - start + 1], low
-    return min(float(mass[0] / np.exp(n * np.log(n) - n - special.gammaln(n + 1))), 1.0)
+        mass = np.convolve(mass, kernel)[low - start : high - start + 1]
+        start = low
+    chance_of_total = np.exp(n * np.log(n) - n - special.gammaln(n + 1))
+    return min(float(mass[0] / chance_of_total), 1.0)

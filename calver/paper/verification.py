@@ -1,73 +1,79 @@
 """Algorithm 1 on every test set, as the paper runs it for each of its two methods."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from __future__ import annotations
+
+from typing import Unpack
 
 import numpy as np
 
+from calver.checks.fitting import Measure, Row, as_columns, fit_all
 from calver.checks.ranks import quantile_rank, thinned_rank
-from calver.compute.cache import Work, map_chunks, versions
-from calver.compute.notices import collected
+from calver.compute.cache import Resources
 from calver.compute.storage import Arrays
 from calver.core.posterior import Method, Posterior
-from calver.core.seeds import Seed, as_integer, generator, run_seeds
+from calver.core.seeds import Seed, as_integer
 from calver.core.simulations import Simulations
 
-_SETS_PER_CHUNK = 50
-_SETS_REPLAYED = 2
+_CHUNK_SIZE = 50
 
 
-def chain_ranks(fit: Method, test: Simulations, *, seed: Seed, **resources: Any) -> Arrays:
-    """By test set: the `rank` among 50 thinned draws, the `ess`, and whether it fell `short`."""
-    return _each_test_set(_chain_rank, fit, test, seed, resources)
-
-
-def exact_ranks(fit: Method, test: Simulations, *, seed: Seed, **resources: Any) -> Arrays:
-    """By test set: the truth's exact `quantile`, and its bin of 51 as `rank`."""
-    return _each_test_set(_exact_rank, fit, test, seed, resources)
-
-
-def _chain_rank(posterior: Posterior, truth: np.ndarray, rng: np.random.Generator) -> dict:
-    ess = posterior.effective_size()
-    rank, short = thinned_rank(posterior.draws, ess, truth, rng)
-    return {"rank": rank, "ess": ess, "short": short}
-
-
-def _exact_rank(posterior: Posterior, truth: np.ndarray, rng: np.random.Generator) -> dict:
-    quantile = posterior.cdf(truth)
-    return {"rank": quantile_rank(quantile), "quantile": quantile}
-
-
-def _each_test_set(
-    measure: Callable, fit: Method, test: Simulations, seed: Seed, resources: dict[str, Any]
+def chain_ranks(
+    fit: Method, test: Simulations, *, seed: Seed, **resources: Unpack[Resources]
 ) -> Arrays:
-    sets = list(zip(test.data, test.theta, run_seeds(as_integer(seed), len(test)), strict=True))
-    tasks = [sets[i : i + _SETS_PER_CHUNK] for i in range(0, len(sets), _SETS_PER_CHUNK)]
-    threads = getattr(fit, "releases_gil", False)
-    work = _Measuring(measure, fit)
-    chunks = list(map_chunks(work, tasks, label="SBC", threads=threads, **resources))
-    return {key: np.concatenate([chunk[key] for chunk in chunks]) for key in chunks[0]}
+    """Rank each test set's truth among 50 thinned draws of a Markov chain.
+
+    Parameters
+    ----------
+    fit : callable
+        `fit(data, rng)` returns a chain.
+    test : Simulations
+        The test sets.
+    seed : int or numpy.random.Generator
+        The source of randomness.
+    **resources
+        `workers`, `executor` and `cache`, as in `simulate_at`.
+
+    Returns
+    -------
+    dict of arrays
+        With a row for each test set: each parameter's `rank` and `ess`, and whether the chain
+        fell `short` of 50 draws.
+    """
+    sets = as_columns(test, as_integer(seed))
+    fits = fit_all(fit, test.prior, sets, _ChainRank(), chunk_size=_CHUNK_SIZE, **resources)
+    return fits.measured
 
 
-@dataclass
-class _Measuring(Work):
-    measure: Callable
-    fit: Method
+def exact_ranks(
+    fit: Method, test: Simulations, *, seed: Seed, **resources: Unpack[Resources]
+) -> Arrays:
+    """Find each test set's truth in the CDF of its posterior.
 
-    def __post_init__(self) -> None:
-        self.replays = int(not versions(self.fit))
+    Parameters
+    ----------
+    fit : callable
+        `fit(data, rng)` returns a `Posterior`.
+    test, seed, **resources
+        As in `chain_ranks`.
 
-    def __call__(self, sets: list[tuple]) -> Arrays:
-        rows = []
-        for data, truth, seed in sets:
-            rng = generator(int(seed))
-            with collected():  # the ranks say how good the fits are
-                rows.append(self.measure(self.fit(data.copy(), rng), truth, rng))
-        return {key: np.array([row[key] for row in rows]) for key in rows[0]}
+    Returns
+    -------
+    dict of arrays
+        With a row for each test set: each parameter's `quantile`, and its bin of 51 as `rank`.
+    """
+    sets = as_columns(test, as_integer(seed))
+    fits = fit_all(fit, test.prior, sets, _ExactRank(), chunk_size=_CHUNK_SIZE, **resources)
+    return fits.measured
 
-    def key(self) -> Any:
-        return [self, versions(self.fit)]
 
-    def spot_check(self, sets: list[tuple], chunk: Arrays) -> tuple[list[tuple], Arrays]:
-        return sets[:_SETS_REPLAYED], {key: x[:_SETS_REPLAYED] for key, x in chunk.items()}
+class _ChainRank(Measure):
+    def __call__(self, posterior: Posterior, test_set: Arrays, rng: np.random.Generator) -> Row:
+        ess = posterior.effective_size()
+        rank, short = thinned_rank(posterior.draws, ess, test_set["theta"], rng)
+        return {"rank": rank, "ess": ess, "short": short}
+
+
+class _ExactRank(Measure):
+    def __call__(self, posterior: Posterior, test_set: Arrays, rng: np.random.Generator) -> Row:
+        quantile = posterior.cdf(test_set["theta"])
+        return {"rank": quantile_rank(quantile), "quantile": quantile}

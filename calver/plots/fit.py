@@ -1,68 +1,87 @@
 """The result of `calver.check_fit`: a panel for each of its questions."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib import dates
 from matplotlib.axes import Axes
 
+from calver.checks.fit.layout import Columns
+from calver.checks.fit.misfit import Oddity
+from calver.checks.fit.resemblance import Resemblance
 from calver.checks.predictive import Band, band
 from calver.plots import sbc, style
 
 _MOST_SERIES = 4
+_TITLES = (
+    "1. Could the model make the data?",
+    "2. Is the method right here?",
+    "3. Does the fit resemble them?",
+)
 
 
-def overview(report: Any) -> np.ndarray:
-    """A row for each series (four at most, the oddest first), with the ranks in the first."""
-    layout, answers = report._layout, report.answers
-    odd = np.concatenate([[], *(oddity.columns for oddity in report.oddities)]).astype(int)
-    groups = layout.groups if layout.in_time else [np.arange(len(layout.times))]
+def overview(
+    columns: Columns,
+    rows: np.ndarray,
+    oddities: list[Oddity],
+    local: sbc.Report,
+    match: Resemblance | None,
+    answers: dict[str, str],
+) -> np.ndarray:
+    """A row of panels for each series. `rows` are the data, and then the nearest runs."""
+    odd = [place for oddity in oddities for place in oddity.columns]
+    groups = columns.groups if columns.in_series else [np.arange(rows.shape[1])]
     groups = sorted(groups, key=lambda group: not np.isin(group, odd).any())[:_MOST_SERIES]
-    width = 2 if report._match is None else 3
+    width = 3 if match else 2
     axes = style.panels(width * len(groups), width, size=(4.1, 3.2)).reshape(-1, width)
+
     for group, row in zip(groups, axes, strict=True):
-        _over_band(report, group, band(report._rows[1:]), "nearest runs", row[0], odd)
-        if report._match is not None:
-            _over_band(report, group, report._match.band, "fitted model", row[2], odd[:0])
+        _over_band(columns, group, rows[0], band(rows[1:]), "nearest runs", row[0], odd)
         row[1].set_axis_off()
-    if len(report.local.ranks):
+        if match:
+            _over_band(columns, group, rows[0], match.band, "fitted model", row[2], [])
+    if len(local.ranks):
         axes[0, 1].set_axis_on()
-        sbc.ecdf(report.local, list(report.local.table.index), axes[0, 1])
-    titles = (
-        "1. Could the model make the data?",
-        "2. Is the method right here?",
-        "3. Does the fit resemble them?",
-    )
-    for ax, title, answer in zip(axes[0], titles, answers.values(), strict=False):
+        sbc.ecdf(local, list(local.table.index), axes[0, 1])
+    for ax, title, answer in zip(axes[0], _TITLES, answers.values(), strict=False):
         ax.set_title(f"{title} {answer.capitalize()}")
     return axes
 
 
 def _over_band(
-    report: Any, group: np.ndarray, bounds: Band, label: str, ax: Axes, odd: np.ndarray
+    columns: Columns,
+    group: np.ndarray,
+    data: np.ndarray,
+    bounds: Band,
+    source: str,
+    ax: Axes,
+    odd: list[int],
 ) -> None:
-    layout, data = report._layout, report._rows[0]
-    low, median, high = (edge[group] for edge in bounds)
-    if layout.in_time:
-        x = layout.clock[layout.times].to_numpy()
-        ax.fill_between(x[group], low, high, color=style.BLUE, alpha=0.25, lw=0)
-        ax.plot(x[group], median, color=style.BLUE, label=f"{label}: median, 95%")
-        ax.set(xlabel=layout.unit, ylabel=f"value{layout.of(group[0])}")
+    low, median, high = np.array(bounds)[:, group]
+    data = data[group]
+    label = f"{source}: median, 95%"
+    if columns.in_series:
+        x = columns.clock[columns.positions[group]].to_numpy()
+        ax.fill_between(x, low, high, color=style.BLUE, alpha=0.25, lw=0)
+        ax.plot(x, median, color=style.BLUE, label=label)
+        ax.set(xlabel=columns.unit, ylabel=f"value{columns.of(group[0])}")
     else:
-        x = np.array(layout.names)[layout.series] if len(group) <= 12 else layout.series
+        x = np.array(columns.names)[columns.series] if len(group) <= 12 else columns.series
         reach = (median - low, high - median)
-        ax.errorbar(x, median, reach, fmt="_", color=style.BLUE, label=f"{label}: median, 95%")
+        ax.errorbar(x, median, reach, fmt="_", color=style.BLUE, label=label)
         ax.set(xlabel="output", ylabel="value")
-    ax.plot(x[group], data[group], ".", color=style.TRUTH, ms=4, label="data")
-    if len(odd := np.intersect1d(odd, group)):
-        ax.plot(x[odd], data[odd], "o", mfc="none", color=style.RED, label="odd")
+
+    ax.plot(x, data, ".", color=style.TRUTH, ms=4, label="data")
+    marked = np.isin(group, odd)
+    if marked.any():
+        ax.plot(x[marked], data[marked], "o", mfc="none", color=style.RED, label="odd")
+
     if x.dtype.kind == "M":
-        ax.xaxis.set_major_locator(ticks := dates.AutoDateLocator(maxticks=7))
+        ticks = dates.AutoDateLocator(maxticks=7)
+        ax.xaxis.set_major_locator(ticks)
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ticks))
         ax.set_xlabel("date")
-    if low.min() >= 0 and high.max() > 30 * max(np.median(data[group]), 1):
+    if low.min() >= 0 and high.max() > 30 * max(np.median(data), 1):
         ax.set_yscale("symlog", linthresh=1, linscale=0.3)
-        ax.set_ylim(bottom=min(data[group].min(), low.min()) * 0.7 - 0.2)
-    bottom, top = ax.get_ylim()  # room for the legend
+        ax.set_ylim(bottom=min(data.min(), low.min()) * 0.7 - 0.2)
+    bottom, top = ax.get_ylim()  # raised, to leave space for the legend
     ax.set_ylim(top=top * 8 if ax.get_yscale() == "symlog" else top + 0.25 * (top - bottom))
     ax.legend(fontsize="small", loc="upper left")

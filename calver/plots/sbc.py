@@ -1,5 +1,7 @@
 """The results of `calver.sbc`. Each function draws one panel; `overview` draws them all."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Protocol
 
@@ -38,7 +40,17 @@ class Report(Protocol):
 
 
 def overview(report: Report) -> np.ndarray:
-    """A row of four panels for each parameter (six at most, worst first), then one for all."""
+    """A row of four panels for each parameter (six at most, worst first), then one for all.
+
+    Parameters
+    ----------
+    report : Report
+        The result of `calver.sbc`.
+
+    Returns
+    -------
+    ndarray of Axes
+    """
     names = report.names
     if len(names) > _MOST_PARAMETERS:
         names = list(report.table["p_value"][names].sort_values().index[:_MOST_PARAMETERS])
@@ -47,6 +59,7 @@ def overview(report: Report) -> np.ndarray:
     for name, row in zip(names, axes, strict=False):
         for panel, ax in zip((histogram, ecdf, recovery, contraction), row, strict=True):
             panel(report, name, ax)
+
     given = [name for name in report.table.index if " given data (" in name]
     others = [name for name in report.table.index if name not in (*names, *given)]
     ecdf(report, given, axes[-1, 0]).set_title("given the data")
@@ -57,8 +70,23 @@ def overview(report: Report) -> np.ndarray:
 
 
 def histogram(report: Report, quantity: str, ax: Axes | None = None) -> Axes:
-    """Ranks in bins, over a band that holds every bar of a right method with chance 1 - alpha."""
-    ax, n = _axes(report, ax, quantity), len(report.ranks)
+    """Ranks in bins, over a band that holds every bar of a right method with chance 1 - alpha.
+
+    Parameters
+    ----------
+    report : Report
+        The result of `calver.sbc`.
+    quantity : str
+        A row of `report.table`.
+    ax : Axes, optional
+        Where to draw. By default, in a new figure.
+
+    Returns
+    -------
+    Axes
+    """
+    ax = _axes(report, ax, quantity)
+    n = len(report.ranks)
     bins = int(np.clip(n // 20, 2, 20))
     limits = stats.binom.interval(1 - report.alpha / bins, n, 1 / bins)
     ax.axhspan(*limits, color=style.BAND, lw=0, zorder=0)
@@ -68,12 +96,29 @@ def histogram(report: Report, quantity: str, ax: Axes | None = None) -> Axes:
 
 
 def ecdf(report: Report, quantities: str | Sequence[str], ax: Axes | None = None) -> Axes:
-    """The ranks' ECDF less the uniform's. A line leaves the band exactly when its test rejects."""
+    """The ranks' ECDF less the uniform's. A line leaves the band exactly when its test rejects.
+
+    Parameters
+    ----------
+    report : Report
+        The result of `calver.sbc`.
+    quantities : str or list of str
+        Rows of `report.table`.
+    ax : Axes, optional
+        Where to draw. By default, in a new figure.
+
+    Returns
+    -------
+    Axes
+    """
     names = [quantities] if isinstance(quantities, str) else list(quantities)
-    ax, n, cells = _axes(report, ax, *names), len(report.ranks), report.cells
+    ax = _axes(report, ax, *names)
+    n = len(report.ranks)
+    cells = report.cells
     grid = np.linspace(0, 1, cells + 1)
     limits = bands.ecdf_difference(bands.band(n, cells, report.band_alpha), n)
     ax.fill_between(grid, *np.pad(limits, ((0, 0), (1, 1))), color=style.BAND, lw=0)
+
     for k, name in enumerate(report.table["p_value"][names].sort_values().index):
         counts = bands.cumulative_counts(report.integer_ranks(name), cells)
         line = ax.plot(grid, np.pad(bands.ecdf_difference(counts, n), 1))[0]
@@ -81,23 +126,38 @@ def ecdf(report: Report, quantities: str | Sequence[str], ax: Axes | None = None
             line.set(color=style.PALETTE[k], label=_short(name), zorder=3)
         else:
             line.set(color=style.GREY, linewidth=0.5)
+
     ax.set(xlabel="rank of the truth", ylabel="ECDF - uniform", xlim=(0, 1))
     if isinstance(quantities, str):
         ax.set_title(quantities)
     else:
         low, high = ax.get_ylim()
-        ax.set_ylim(low, high + 0.16 * min(len(names), 4) * (high - low))  # room for the legend
+        ax.set_ylim(low, high + 0.16 * min(len(names), 4) * (high - low))  # for the legend
         ax.legend(fontsize="x-small", handlelength=1, labelspacing=0.1, loc="upper left")
     return ax
 
 
 def coverage(report: Report, ax: Axes | None = None) -> Axes:
-    """How often central intervals hold the truth, with a simultaneous band for one parameter."""
-    ax, n, levels = _axes(report, ax), len(report.ranks), np.linspace(0, 1, 51)
-    low, high = np.pad(
-        bands.band(n, 50, report.alpha) / n, ((0, 0), (1, 1)), constant_values=(0, 1)
-    )
+    """How often central intervals hold the truth, with a simultaneous band for one parameter.
+
+    Parameters
+    ----------
+    report : Report
+        The result of `calver.sbc`.
+    ax : Axes, optional
+        Where to draw. By default, in a new figure.
+
+    Returns
+    -------
+    Axes
+    """
+    ax = _axes(report, ax)
+    n = len(report.ranks)
+    levels = np.linspace(0, 1, 51)
+    limits = bands.band(n, 50, report.alpha) / n
+    low, high = np.pad(limits, ((0, 0), (1, 1)), constant_values=(0, 1))
     ax.fill_between(levels, low, high, color=style.BAND, lw=0)
+
     held = np.array([report.hits(level).mean() for level in levels])
     for name, line in zip(report.names, held.T, strict=True):
         ax.plot(levels, line, label=name)
@@ -109,10 +169,27 @@ def coverage(report: Report, ax: Axes | None = None) -> Axes:
 
 
 def recovery(report: Report, name: str, ax: Axes | None = None) -> Axes:
-    """Posterior means, with one sd either way, against the truth."""
-    ax, shown = _axes(report, ax), slice(None, None, len(report.ranks) // _MOST_POINTS + 1)
+    """Posterior means, with one sd either way, against the truth.
+
+    Parameters
+    ----------
+    report : Report
+        The result of `calver.sbc`.
+    name : str
+        A parameter.
+    ax : Axes, optional
+        Where to draw. By default, in a new figure.
+
+    Returns
+    -------
+    Axes
+    """
+    ax = _axes(report, ax)
     one_of("parameter", name, report.names)
-    truth, mean, sd = (x[name].to_numpy()[shown] for x in (report.truth, report.mean, report.sd))
+    step = len(report.ranks) // _MOST_POINTS + 1
+    truth = report.truth[name].to_numpy()[::step]
+    mean = report.mean[name].to_numpy()[::step]
+    sd = report.sd[name].to_numpy()[::step]
     ax.errorbar(truth, mean, sd, fmt=".", ms=2, elinewidth=0.3, alpha=0.6, color=style.BLUE)
     ax.axline((truth[0], truth[0]), slope=1, color=style.TRUTH, ls="--", lw=0.7)
     ax.set(xlabel=f"true {name}", ylabel="posterior mean ± sd", title="recovery")
@@ -120,22 +197,51 @@ def recovery(report: Report, name: str, ax: Axes | None = None) -> Axes:
 
 
 def contraction(report: Report, name: str, ax: Axes | None = None) -> Axes:
-    """Each fit's error against how far it narrowed the prior. Good fits lie right and level."""
-    ax, shown = _axes(report, ax), slice(None, None, len(report.ranks) // 1000 + 1)
+    """Each fit's error against how far it narrowed the prior. Good fits lie right and level.
+
+    Parameters
+    ----------
+    report : Report
+        The result of `calver.sbc`.
+    name : str
+        A parameter.
+    ax : Axes, optional
+        Where to draw. By default, in a new figure.
+
+    Returns
+    -------
+    Axes
+    """
+    ax = _axes(report, ax)
+    step = len(report.ranks) // 1000 + 1
     sd = report.sd[one_of("parameter", name, report.names)]
     error = (report.mean[name] - report.truth[name]) / sd.where(sd > 0)
     narrowed = 1 - sd**2 / report.prior_variance[name]
     ax.axhspan(-2, 2, color=style.BAND, lw=0)
-    ax.plot(narrowed.iloc[shown], error.iloc[shown], ".", ms=2, alpha=0.5, color=style.BLUE)
+    ax.plot(narrowed.iloc[::step], error.iloc[::step], ".", ms=2, alpha=0.5, color=style.BLUE)
     ax.set(xlabel="1 - variance / prior's", ylabel="error, in posterior sd", title="contraction")
     ax.set_xlim(min(ax.get_xlim()[0], 0), 1)
     return ax
 
 
 def scores(report: Report, ax: Axes | None = None) -> Axes:
-    """Each parameter's mean CRPS, ± 2 standard errors, as a share of the prior's."""
-    ax, prior = _axes(report, ax), report.table["crps_prior"][report.names]
-    share, error = report.crps.mean() / prior, 2 * report.crps.sem() / prior
+    """Each parameter's mean CRPS, ± 2 standard errors, as a share of the prior's.
+
+    Parameters
+    ----------
+    report : Report
+        The result of `calver.sbc`.
+    ax : Axes, optional
+        Where to draw. By default, in a new figure.
+
+    Returns
+    -------
+    Axes
+    """
+    ax = _axes(report, ax)
+    prior = report.table["crps_prior"][report.names]
+    share = report.crps.mean() / prior
+    error = 2 * report.crps.sem() / prior
     ax.barh(report.names, share, 0.5, xerr=error, color=style.BLUE, alpha=0.6)
     ax.axvline(1, color=style.TRUTH, ls="--", lw=0.7)
     ax.set(xlabel="CRPS / prior's CRPS", title="score (lower is better)")

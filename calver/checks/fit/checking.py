@@ -1,37 +1,45 @@
 """`check_fit`: read the inputs, and gather the evidence for each of the three questions."""
 
+from __future__ import annotations
+
 import math
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
-from calver.checks.fit.layout import Layout, Scale
+from calver.checks.arguments import false_alarm_rate, usable_tests
+from calver.checks.fit.answers import SHARES, Evidence
+from calver.checks.fit.layout import Columns
 from calver.checks.fit.misfit import misfit
-from calver.checks.fit.report import SHARES, FitReport
+from calver.checks.fit.report import FitReport
 from calver.checks.fit.resemblance import resemblance
+from calver.checks.fit.scale import Scale
+from calver.checks.fitting import fit_one
 from calver.checks.sbc import sbc
 from calver.checks.sbc.overlap import require_unseen
+from calver.compute.cache import Resources
 from calver.compute.notices import collected
+from calver.compute.parallel import ExecutorLike
 from calver.compute.storage import PathLike
-from calver.core.inputs.data_sets import failed_rows, shape_of, usable_sets
-from calver.core.inputs.draws import as_posterior
+from calver.core.inputs.data_sets import Data, failed_rows, shape_of, usable_sets
 from calver.core.inputs.observed import read_array
 from calver.core.inputs.simulators import Runs, Simulator
-from calver.core.posterior import Method, Posterior
+from calver.core.layout import DataLayout, sorted_rows
+from calver.core.posterior import Method
 from calver.core.seeds import Seed, as_integer, child, generator
 from calver.core.simulating import run_at
 from calver.core.simulations import Simulations
-from calver.core.validate import number, whole_number
+from calver.core.validate import whole_number
 
 _RANKED_AMONG = 2000  # runs, unless a small alpha needs more
 _MOST_PREDICTIONS = 20_000
 _ROUNDS_OF_RETRIES = 20
-_TAIL = 0.002
 
 
 def check_fit(
     fit: Method,
-    observed: Any,
+    observed: Data,
     test: Simulations,
     *,
     seed: Seed,
@@ -40,129 +48,192 @@ def check_fit(
     alpha: float = 0.05,
     time_series: bool | None = None,
     workers: int | None = None,
-    executor: Any = None,
+    executor: ExecutorLike | None = None,
     cache: PathLike | None = None,
 ) -> FitReport:
-    """Can `fit(observed, seed)` be trusted? Print the report for the verdict.
+    """Ask whether the fit of a method to your own data can be trusted.
 
-    1. Could the model have made these data? They are ranked among the runs of `test`, a pool of
-       prior runs that `fit` never saw. Some thousands are enough.
-    2. Is the method right for data like these? `sbc` on the `near` runs most like them.
-    3. Does the fitted model resemble the data? Asked if `simulator`, which made `test`, is given.
+    1. Could the model have made these data? They are ranked among the runs of `test`.
+    2. Is the method right for data like these? This is `sbc` on the runs most like them.
+    3. Does the fitted model resemble the data? They are ranked among runs at posterior draws.
 
-    A right model with a right method fails with chance at most `alpha`, over all tests together.
-    Eight or more values without names are taken as a series in time, unless `time_series` says
-    otherwise; if `observed` has an index of dates, the report uses it. `workers`, `executor` and
-    `cache` are as in `simulate_at`.
+    It costs `near` + 1 fits and, at the default `alpha`, 4,000 runs of the simulator.
+
+    Parameters
+    ----------
+    fit : callable
+        The method, `fit(data, seed)`. It may return anything that `sbc` takes.
+    observed : array_like, Series, DataFrame or dict
+        The data, as the simulator would return them. Missing values (NaN) are left out on both
+        sides. If they have an index of dates, the report names dates.
+    test : Simulations
+        A pool of prior runs that `fit` never saw. Some thousands are enough. Its `layout` says
+        which axis is time, and which holds unordered rows.
+    seed : int or numpy.random.Generator
+        The source of randomness.
+    near : int, default 300
+        How many runs question 2 fits.
+    simulator : callable, optional
+        `simulator(theta, rng)`, which made `test`. Without it, question 3 is not asked.
+    alpha : float, default 0.05
+        A right model with a right method fails with at most this chance, over all tests together.
+    time_series : bool, optional
+        Overrides `test.layout`. False says that no axis is time. True says that one is: if the
+        layout has none, then its rows, or else its longest axis without names.
+    workers, executor, cache : optional
+        As in `simulate_at`.
+
+    Returns
+    -------
+    FitReport
+        Print it for the verdict.
+
+    Examples
+    --------
+    >>> import calver
+    >>> from scipy import stats
+    >>> simulator = lambda theta, rng: rng.poisson(theta[0], 8)
+    >>> pool = calver.simulate(simulator, {"rate": stats.gamma(2, scale=5)}, 1000, seed=1)
+    >>> def fit(data, seed):  # the exact posterior
+    ...     return stats.gamma.rvs(2 + data.sum(), scale=1 / 8.2, size=99, random_state=seed)
+    >>> calver.check_fit(fit, [9, 12, 7, 11, 8, 14, 10, 9], pool, seed=2, near=50).verdict
+    'PASSED'
+    >>> calver.check_fit(fit, [9, 12, 7, 60, 8, 14, 10, 9], pool, seed=2, near=50).answers["model"]
+    'no'
     """
-    _check_arguments(fit, test, alpha, time_series)
-    near, seed = whole_number("near", near), as_integer(seed)
-    runs = None if simulator is None else Runs(simulator, None, test.names, wide=False)
-    data = read_array(observed, test.data.shape[1:], test.layout.labels)
-    pool, seen = _comparable(test, data, generator(child(seed, "order of the pool")))
-    if len(pool) < near:
-        raise ValueError(
-            f"near is {near:,}, but test holds {len(pool):,} runs that did not fail; simulate ten "
-            "times as many as near or more, or lower near"
-        )
-    with collected() as overlaps:
-        require_unseen(fit, test)
-    layout = Layout(seen, test.layout.labels, getattr(observed, "index", None), time_series)
-    where = {"workers": workers, "executor": executor, "cache": cache}
-
-    with collected() as warned:
-        posterior, error = _fitted(fit, data, test, child(seed, "fit") >> 32)
-    rows, match = layout.rows(np.concatenate([data[None], pool.data])), None
-    if runs and posterior:
-        n = min(max(_RANKED_AMONG, math.ceil(40 / (SHARES["fit"] * alpha))), _MOST_PREDICTIONS)
-        predicted = _predictions(runs, posterior, n, data, child(seed, "predict"), where)
-        match = resemblance(layout.rows(np.concatenate([data[None], predicted])), layout)
-
-    ranked = rows[: 1 + max(_RANKED_AMONG, math.ceil(10 / (SHARES["near"] * alpha)))]
-    scaled = Scale(ranked, layout)(rows)
-    nearest = np.sort(
-        np.argsort(np.sum((scaled[1:] - scaled[0]) ** 2, axis=1), kind="stable")[:near]
-    )
-    with collected():  # an overlap has been noted already
-        local = sbc(fit, pool[nearest], seed=seed, alpha=SHARES["method"] * alpha, **where)
-    return FitReport(
-        alpha=float(alpha),
-        local=local,
-        posterior=posterior,
-        uninformed=_uninformed(posterior, pool) if posterior else [],
-        strained=_strained(posterior, pool) if posterior else [],
-        warnings=list(dict.fromkeys(warned)),
-        _misfit=misfit(ranked, layout),
-        _match=match,
-        _layout=layout,
-        _rows=rows[np.append(0, nearest + 1)],
-        _sizes=(len(test), len(pool), len(ranked) - 1),
-        _error=error,
-        _overlap="".join(overlaps[:1]),
-    )
-
-
-def _check_arguments(fit: Any, test: Any, alpha: float, time_series: Any) -> None:
     if not callable(fit):
         raise TypeError(
             f"fit must be a method, (data, seed) -> posterior, not {type(fit).__name__}; it is "
             "run on other data sets too, so a finished posterior will not do"
         )
-    if not isinstance(test, Simulations):
-        raise TypeError(f"test must be Simulations, not {type(test).__name__}; use calver.simulate")
-    if not 0 < number("alpha", alpha) < 1:
-        raise ValueError(f"alpha must be above 0 and below 1, such as 0.05, not {alpha}")
+    usable = usable_tests(test)
+    alpha = false_alarm_rate(alpha)
+    seed = as_integer(seed)
+    runs = None if simulator is None else Runs(simulator, None, test.names, wide=False)
+    resources = Resources(workers=workers, executor=executor, cache=cache)
+
+    data = read_array(observed, test.data.shape[1:], test.layout.labels)
+    index = _index_of(observed)
+    layout = _layout_for(test.layout, data.shape, index, time_series)
+    if len(usable) < whole_number("near", near):
+        raise ValueError(
+            f"near is {near:,}, but test holds {len(usable):,} runs that did not fail; simulate "
+            "ten times as many as near or more, or lower near"
+        )
+    with collected() as overlaps:
+        require_unseen(fit, test)
+
+    # The runs are shuffled, so that ties are never settled by an order that follows theta.
+    rng = generator(child(seed, "order of the pool"))
+    pool = test[rng.permutation(usable)]
+    missing = _to_blank(data, pool.data, layout.row_axis)
+    pool.data = _blanked(pool.data, missing, layout.row_axis, rng)
+    seen = np.isfinite(sorted_rows(pool.data, layout.row_axis)).any(axis=0)
+    columns = Columns(layout, seen, index)
+
+    fitted = fit_one(fit, data, child(seed, "fit") >> 32, test.names, test.prior.fixed)
+    match = None
+    if runs and fitted.posterior:
+        n = min(max(_RANKED_AMONG, math.ceil(40 / (SHARES["fit"] * alpha))), _MOST_PREDICTIONS)
+        predict_seed = child(seed, "predict")
+        theta = fitted.posterior.sample(n, child(predict_seed, "draws"))
+        predicted = _predictions(runs, theta, data, predict_seed, resources)
+        predicted = _blanked(predicted, missing, layout.row_axis, rng)
+        match = resemblance(columns.rows(data, predicted), columns)
+
+    rows = columns.rows(data, pool.data)
+    ranked = rows[: 1 + max(_RANKED_AMONG, math.ceil(10 / (SHARES["near"] * alpha)))]
+    scaled = Scale(ranked, columns.groups)(rows)
+    distances = np.sum((scaled[1:] - scaled[0]) ** 2, axis=1)
+    nearest = np.sort(np.argsort(distances, kind="stable")[:near])
+    with collected():  # an overlap has been noted already
+        local = sbc(fit, pool[nearest], seed=seed, alpha=SHARES["method"] * alpha, **resources)
+
+    evidence = Evidence(
+        alpha=alpha,
+        columns=columns,
+        fitted=fitted,
+        misfit=misfit(ranked, columns),
+        local=local,
+        match=match,
+        overlap="".join(overlaps[:1]),
+        given=len(test),
+        worked=len(pool),
+        ranked=len(ranked) - 1,
+    )
+    return FitReport(evidence, pool.theta, rows[np.append(0, nearest + 1)])
+
+
+def _index_of(observed: object) -> pd.Index:
+    """The labels of the data's rows, if any. A period is labelled by its start."""
+    index = getattr(observed, "index", None)
+    if isinstance(index, pd.IntervalIndex):
+        index = index.left.rename(index.name)
+    if isinstance(index, pd.DatetimeIndex):
+        return index.tz_localize(None)
+    return index if isinstance(index, pd.Index) else pd.Index([])
+
+
+def _layout_for(
+    layout: DataLayout, shape: tuple[int, ...], index: pd.Index, time_series: object
+) -> DataLayout:
+    """The runs' layout, unless `time_series` or the data's dates say otherwise."""
     if not isinstance(time_series, bool | None):
         raise TypeError(f"time_series must be True, False or None, not {time_series!r}")
-    if not len(test) or failed_rows(test.data).all():
-        raise ValueError(f"none of the {len(test):,} runs of test worked; check the simulator")
+    if time_series is False:
+        source = "stated" if layout.row_axis is None else layout.source
+        return replace(layout, time_axis=None, source=source)
+    if layout.time_axis is not None or not shape:
+        return layout
+
+    if layout.row_axis is not None:
+        dated = index.inferred_type in ("datetime64", "date", "period")
+        rows_are_dated = dated and len(index) == shape[layout.row_axis]
+        if time_series or (rows_are_dated and layout.source != "stated"):
+            return replace(layout, time_axis=layout.row_axis, row_axis=None)
+    if not time_series:
+        return layout
+    if layout.container == "frame":
+        return replace(layout, time_axis=0, source="stated")
+    unnamed = [axis for axis in reversed(range(len(shape))) if axis or not layout.names]
+    return replace(
+        layout, time_axis=max(unnamed, key=shape.__getitem__, default=0), source="guessed"
+    )
 
 
-def _comparable(
-    test: Simulations, data: np.ndarray, rng: np.random.Generator
-) -> tuple[Simulations, np.ndarray]:
-    """The runs that worked, with the data's holes, and the entries to compare.
-
-    The runs are shuffled, so that ties are never settled by an order that follows `theta`.
-    """
-    pool = test[rng.permutation(usable_sets(test.data))]
-    present, seen = np.isfinite(pool.data), ~np.isnan(data)
+def _to_blank(data: np.ndarray, runs: np.ndarray, row_axis: int | None) -> np.ndarray:
+    """The entries to blank in every run, so that it has the gaps of the (sorted) data."""
+    seen = ~np.isnan(sorted_rows(data[None], row_axis)[0])
+    present = np.isfinite(sorted_rows(runs, row_axis))
     ever = present.any(axis=0)
-    if (unmatched := seen & ~ever).any():
-        at = ", ".join(map(str, np.argwhere(unmatched)[0]))
+    if np.any(seen & ~ever):
+        at = ", ".join(map(str, np.argwhere(seen & ~ever)[0]))
         raise ValueError(f"observed[{at}] is a number, but is NaN in every run; make it NaN too")
-    if np.any(present != ever):  # the simulator makes holes of its own, as it would the data's
-        return pool, np.asarray(ever)
-    if not seen.all():
-        pool.data = np.where(seen, pool.data, np.nan)
-    return pool, np.asarray(seen)
+    # A simulator that makes gaps of its own makes them as it would the data's.
+    return ever & ~seen & np.all(present == ever)
 
 
-def _fitted(
-    fit: Method, data: np.ndarray, test: Simulations, seed: int
-) -> tuple[Posterior | None, str]:
-    """The posterior, or why there is none. Question 1 may well explain an error."""
-    try:
-        result = fit(data.copy(), seed)
-    except Exception as error:
-        return None, f"{type(error).__name__}: {error}"[:300]
-    posterior = as_posterior(result, test.names, test.prior.fixed)
-    return posterior, "" if posterior else "no draws, or NaN or infinite ones"
+def _blanked(
+    runs: np.ndarray, missing: np.ndarray, row_axis: int | None, rng: np.random.Generator
+) -> np.ndarray:
+    """Unordered rows lose their entries at random, even if the simulator sorts them."""
+    if not missing.any():
+        return runs
+    if row_axis is not None:
+        runs = np.array([rng.permutation(run, axis=row_axis) for run in runs])
+    return np.where(missing, np.nan, runs)
 
 
 def _predictions(
-    runs: Runs,
-    posterior: Posterior,
-    n: int,
-    data: np.ndarray,
-    seed: int,
-    where: dict[str, Any],
+    runs: Runs, theta: np.ndarray, data: np.ndarray, seed: int, resources: Resources
 ) -> np.ndarray:
-    """A run at each of `n` draws. The data did not fail, so a draw whose run fails runs again."""
-    theta, made = posterior.sample(n, child(seed, "draws")), []
+    """A run at each row of `theta`. The data did not fail, so a draw whose run fails runs again."""
+    n = len(theta)
+    made = []
     for attempt in range(_ROUNDS_OF_RETRIES):
+        round_seed = child(seed, f"round {attempt}")
         with collected():
-            found = run_at(runs, theta, child(seed, f"round {attempt}"), shape_of(data), **where)[0]
+            found, _ = run_at(runs, theta, round_seed, shape_of(data), **resources)
         if not failed_rows(found).all():
             worked = usable_sets(found)
             made.append(found[worked].reshape(-1, *data.shape))
@@ -172,25 +243,3 @@ def _predictions(
     if len(theta) > n // 2:
         raise ValueError("the simulator fails at most of the posterior's draws; check them both")
     return np.concatenate(made)
-
-
-def _uninformed(posterior: Posterior, pool: Simulations) -> list[str]:
-    """The parameters whose draws are spread over the prior's runs about as evenly as those are."""
-    draws, found = posterior.sample(4000, seed=0), []
-    for name, prior, fitted in zip(pool.names, np.sort(pool.theta.T), draws.T, strict=True):
-        before, after = (
-            np.searchsorted(prior, x) + np.searchsorted(prior, x, "right") for x in (prior, fitted)
-        )
-        spread = before.std()
-        if spread and after.std() > 0.9 * spread and abs(after.mean() - before.mean()) < spread / 3:
-            found.append(name)
-    return found
-
-
-def _strained(posterior: Posterior, pool: Simulations) -> list[str]:
-    """The parameters whose posterior median lies in a far tail of the prior."""
-    (low, high), middle = (
-        np.quantile(pool.theta, [_TAIL, 1 - _TAIL], axis=0),
-        posterior.quantile(0.5),
-    )
-    return np.array(pool.names)[np.ravel((middle < low) | (middle > high))].tolist()

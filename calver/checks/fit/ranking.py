@@ -10,6 +10,7 @@ def p_values(scores: np.ndarray) -> tuple[float, np.ndarray]:
     Large scores are odd. Each row is judged by its best rank in any column, and rows of equal rank
     by how far they stand out there. Ties that remain count against a rejection.
     """
+    scores = scores.round(7)  # rounding errors differ from row to row, and must not split ties
     ranks = stats.rankdata(-scores, "max", axis=0)
     middle, high = np.quantile(scores, [0.5, 0.95], axis=0)
     excess = np.maximum(scores - middle, 0)

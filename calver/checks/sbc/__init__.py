@@ -1,5 +1,5 @@
 """Simulation-based calibration: the fits, the test quantities and the verdict."""
 
-from calver.checks.sbc.fitting import sbc
+from calver.checks.sbc.checking import sbc
 
 __all__ = ["sbc"]

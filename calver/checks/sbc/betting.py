@@ -22,7 +22,8 @@ _UNSTAKED = 0.02  # so that one stray rank cannot ruin a guess
 
 def _log_payoffs() -> np.ndarray:
     """Shape (cells, guesses): how much likelier a guess makes each cell than uniform ranks do."""
-    bias, width = np.array([guess for guess in product(_BIASES, _WIDTHS) if guess != (0, 1)]).T
+    guesses = [guess for guess in product(_BIASES, _WIDTHS) if guess != (0, 1)]
+    bias, width = np.array(guesses).T
     edges = special.ndtri(np.linspace(0, 1, _CELLS + 1))[:, None]
     chances = np.diff(special.ndtr(edges * width + bias), axis=0)
     return np.log(_UNSTAKED + (1 - _UNSTAKED) * _CELLS * chances)
@@ -35,7 +36,8 @@ class Bets:
     """A gambler for each test quantity."""
 
     def __init__(self, alpha: float) -> None:
-        self._level, self._settled = SHARE_OF_ALPHA * alpha, 0
+        self._level = SHARE_OF_ALPHA * alpha
+        self._settled = 0
         self._log_wealth = np.zeros((1, LOG_PAYOFFS.shape[1]))
 
     def settle(self, ranks: np.ndarray) -> None:
@@ -52,5 +54,6 @@ class Bets:
 
     @property
     def won(self) -> bool:
+        """Whether some gambler's wealth rejects uniform ranks, allowing for how many play."""
         certain = self.p_values.min() * len(self._log_wealth) <= self._level
         return bool(certain) and self._settled >= _FEWEST_FITS

@@ -1,178 +1,194 @@
 """What `calver.sbc` returns: a table of tests, and one verdict in plain words."""
 
+from __future__ import annotations
+
 import textwrap
 from functools import cached_property
-from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from calver.checks import bands
-from calver.checks.sbc import diagnosis
-from calver.checks.sbc.betting import SHARE_OF_ALPHA
-from calver.checks.sbc.diagnosis import CLEAR, UNMOVED, Fault
-from calver.checks.sbc.quantities import pairs
+from calver.checks.fitting import Fits
+from calver.checks.ranks import quantile_rank
+from calver.checks.sbc import table
+from calver.checks.sbc.betting import SHARE_OF_ALPHA, Bets
+from calver.checks.sbc.diagnosis import UNMOVED, find_faults
+from calver.checks.sbc.quantities import quantity_names
 from calver.checks.sbc.residuals import folded, guess_sides
 from calver.checks.sbc.thinning import FEWEST_DRAWS
-from calver.checks.scores import crps
-from calver.compute.storage import Arrays
 from calver.core.features import Features
 from calver.core.simulations import Simulations
 from calver.core.validate import number
 
-JOINT = "joint (TARP)"
 _MOST_CELLS = 100
-_MOST_FAULTS_PRINTED = 8
-
-
-def quantity_names(parameters: list[str], own: list[str]) -> list[str]:
-    together = [f"{parameters[i]} with {parameters[j]}" for i, j in pairs(len(parameters))]
-    given = [f"{name} given data ({part})" for part in ("centre", "spread") for name in parameters]
-    return [*parameters, *own, *together, JOINT, *given]
-
-
-class Watched(NamedTuple):
-    """How a test with `stop_early` went."""
-
-    offered: int  # test sets
-    p_values: np.ndarray | None  # of the bets, if it stopped
+_MOST_PRINTED = 8
 
 
 class Report:
     """The result of simulation-based calibration. Print it for the verdict.
 
-    passed            no test rejects, and no fit failed or was stuck
-    table             a row for each test quantity; `p_adjusted` is the one to compare with `alpha`
-    faults            what is wrong: each has a `quantity`, a `kind` and a `detail`
-    ranks             the truth's rank in (0, 1), for each test set (row) and quantity (column)
-    crps, mean, sd    likewise for each parameter, beside its `truth`; see also `hits`
-    failed            the error of each fit that gave no posterior; those test sets have no rows
-    warned            the first warning of each fit that gave one
-    left_out          the test sets that are failed runs; `size` counts the others
-    stopped_at        with `stop_early`, how many fits made failure certain; otherwise None
-    stuck             the test sets in which a continuous parameter never moved
-    simulations_used  the mean for a fit, if the method says
-    seconds_per_fit   the mean CPU time, if the fits were run here
+    Attributes
+    ----------
+    passed : bool
+        No test rejects, and no fit failed or was stuck.
+    table : DataFrame
+        A row for each test quantity: `p_value`, `p_adjusted` (compare this with `alpha`),
+        `passed`, `coverage_50`, `coverage_95` and `crps`. For parameters also `crps_prior`,
+        `contraction` (1 - variance / prior's), `bias` (in posterior sd) and `width` (posterior
+        sd / sd of the errors).
+    faults : list of Fault
+        What is wrong: each has a `quantity`, a `kind` and a `detail`.
+    ranks : DataFrame
+        The truth's rank in (0, 1), for each test set (row) and quantity (column).
+    truth, mean, sd, crps : DataFrame
+        For each test set and parameter: its true value, and the posterior's mean, sd and CRPS.
+        The CRPS is in its fair form, which does not penalise a method for returning few draws.
+    failed : Series
+        The error of each fit that gave no posterior. Those test sets have no rows.
+    warned : Series
+        The first warning of each fit that gave one.
+    stuck : ndarray
+        The test sets in which a continuous parameter never moved.
+    left_out : ndarray
+        The test sets that are failed runs, and were not fitted.
+    size : int
+        The number of test sets that were fitted.
+    stopped_at : int or None
+        With `stop_early`, how many fits made failure certain.
+    simulations_used : float or None
+        The mean for a fit, if the method says.
+    seconds_per_fit : float or None
+        The mean CPU time, if the fits were run here.
+    names : list of str
+        The parameters.
+    prior_variance : Series
+        That of each parameter; NaN if it is infinite, or the parameter is fixed.
+    alpha, band_alpha : float
+        The false-alarm rate over all rows of `table`, and that of one row's band.
+    cells : int
+        The number of bins in which a band counts the ranks.
     """
 
     def __init__(
         self,
         test: Simulations,
-        fits: Arrays,
+        usable: np.ndarray,
+        fits: Fits,
         own: list[str],
         alpha: float,
         seed: int,
-        left_out: np.ndarray,
-        watched: Watched | None = None,
+        bets: Bets | None,
     ) -> None:
-        self.names, self.alpha, self.size = test.names, float(alpha), len(test)
-        self._watched, self._bets = watched, watched.p_values if watched else None
-        self.stopped_at = None if self._bets is None else self.size
-        self._share = 1 - SHARE_OF_ALPHA if watched else 1.0  # of alpha, for the bands
-        worked, d = fits["error"] == "", len(self.names)
-        self.failed, self.warned = (
-            pd.Series(fits[key], fits["index"], name=key)[fits[key] != ""]
-            for key in ("error", "warning")
-        )
-        self.stuck, self.left_out = fits["index"][fits["stuck"]], left_out
+        log, measured = fits
+        worked = log["error"].to_numpy() == ""
+        index = log.index[worked].rename("test set")
+        self.names = test.names
+        self.alpha = alpha
+        self.size = len(log)
+        self.left_out = np.setdiff1d(np.arange(len(test)), usable)
+        self.failed = log["error"][~worked]
+        self.warned = log["warning"][log["warning"] != ""]
+        self.stuck = index.to_numpy()[measured["stuck"] > 0]
+        self.simulations_used = _mean_if_known(measured["simulations"])
+        self.seconds_per_fit = _mean_if_known(log["seconds"].to_numpy())
+        self._measured = measured
+        self._offered = len(usable) if bets else None
         self._free = [name for name in self.names if name not in test.prior.fixed]
-        self.simulations_used = _mean_if_known(fits["simulations"])
-        self.seconds_per_fit = _mean_if_known(fits["seconds"])
-        self._fits = fits = {key: values[worked] for key, values in fits.items()}
-        self._plain = [*self.names, *own]
-        self.cells = int(np.clip(fits["effective"].max(initial=1) + 1, 2, _MOST_CELLS))
 
-        marginal = fits["ranks"][:, :d]
+        # The ranks given the data: each parameter's own, turned over where the data foretell it.
+        marginal = measured["ranks"][:, : len(self.names)]
         tested = np.column_stack([marginal, folded(marginal)])
-        described = Features.learn(test.data, test.layout)(test.data).standardised
-        features = np.column_stack([described[worked], fits["outline"]])
-        self._sides = guess_sides(features, tested, np.random.default_rng(seed))
-        ranks = np.column_stack([fits["ranks"], np.where(self._sides < 0, 1 - tested, tested)])
+        data = test.data[log.index]
+        described = Features.learn(data, test.layout)(data).standardised
+        features = np.column_stack([described[worked], measured["noisy_moments"]])
+        sides = guess_sides(features, tested, np.random.default_rng(seed))
+        ranks = np.column_stack([measured["ranks"], np.where(sides < 0, 1 - tested, tested)])
 
-        index = pd.Index(fits["index"], name="test set")
         self.ranks = pd.DataFrame(ranks, index, quantity_names(self.names, own))
-        self.truth, self.mean, self.sd, self.crps = (
-            pd.DataFrame(values[:, :d], index, self.names)
-            for values in (test.theta[worked], fits["mean"], fits["sd"], fits["crps"])
+        self.truth = pd.DataFrame(test.theta[index], index, self.names)
+        self.mean = pd.DataFrame(measured["mean"], index, self.names)
+        self.sd = pd.DataFrame(measured["sd"], index, self.names)
+        crps = pd.DataFrame(measured["crps"], index, self.names + own)
+        self.crps = crps[self.names]
+        variance = pd.Series({name: test.prior[name].var() for name in self._free}, self.names)
+        self.prior_variance = variance.where(variance < np.inf)
+
+        all_sound = worked.all() and not len(self.stuck)
+        stopping_p = bets.p_values if bets and (bets.won or not all_sound) else None
+        share = 1 - SHARE_OF_ALPHA if bets else 1.0
+        self.stopped_at = None if stopping_p is None else self.size
+        self.cells = int(np.clip(measured["effective"].max(initial=1) + 1, 2, _MOST_CELLS))
+        self.table = (
+            table.tests(self.ranks, self.cells, alpha, share, stopping_p)
+            .assign(crps=crps.mean(skipna=False))
+            .join(table.scores(test.prior, self.prior_variance, self.truth, self.mean, self.sd))
         )
-        variance = pd.Series({name: marginal.var() for name, marginal in test.prior.items()})
-        self.prior_variance = variance.where(
-            np.isfinite(variance) & variance.index.isin(self._free)
+        self.band_alpha = share * alpha / len(self.table)
+        self.passed = bool(all_sound and self.table["passed"].all())
+
+        error = self.mean - self.truth
+        self.faults = find_faults(
+            self.table,
+            self.ranks,
+            (error - error.mean()) / self.sd.where(self.sd > 0, np.inf),
+            own=own,
+            correlation=measured["correlation"],
+            sides=sides,
+            stopped=bool(self.stopped_at),
         )
-        self.table = self._tests().join(self._scores(test))
-        self.band_alpha = self._share * self.alpha / len(self.table)
-        self.passed = bool(self.table["passed"].all() and worked.all() and not len(self.stuck))
 
     def hits(self, level: float = 0.95) -> pd.DataFrame:
-        """Whether each parameter's central interval held the truth, for each test set."""
-        return (2 * self.ranks[self.names] - 1).abs() < number("level", level, 0, 1)
+        """Whether each parameter's central interval held the truth.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            That of the interval.
+
+        Returns
+        -------
+        DataFrame
+            A row for each test set.
+        """
+        return folded(self.ranks[self.names]) < number("level", level, 0, 1)
 
     def integer_ranks(self, quantity: str) -> np.ndarray:
-        """The ranks that the band tests, in 0..`cells` - 1."""
-        ranks = self.ranks[quantity].to_numpy()
-        return np.minimum((ranks * self.cells).astype(int), self.cells - 1)
+        """The ranks that a band tests.
+
+        Parameters
+        ----------
+        quantity : str
+            A row of `table`.
+
+        Returns
+        -------
+        ndarray
+            For each test set, a number in 0..`cells` - 1.
+        """
+        return quantile_rank(self.ranks[quantity], self.cells)
 
     @cached_property
     def unseen(self) -> dict[str, float]:
-        """The smallest `bias` (in sd) and `narrow` and `wide` factors caught 95% of the time."""
+        """The smallest faults of a normal posterior that this test catches 95% of the time.
+
+        They are a `bias`, in sd, and the factors by which it is too `narrow` or too `wide`.
+        """
         sizes = (np.inf, 0.0, np.inf)
-        if n := len(self.ranks):
-            draws = int(np.median(self._fits["effective"]))
-            sizes = bands.smallest_faults(n, draws, self.cells, self.band_alpha)
+        if len(self.ranks):
+            draws = int(np.median(self._measured["effective"]))
+            sizes = bands.smallest_faults(len(self.ranks), draws, self.cells, self.band_alpha)
         return dict(zip(("bias", "narrow", "wide"), sizes, strict=True))
 
-    @cached_property
-    def faults(self) -> list[Fault]:
-        rejected = set(self.table.index[self.table["p_adjusted"] <= self.alpha])
-        if not rejected:
-            return []
-        row, d = self.table.loc, len(self.names)
-        ranks = {name: self.ranks[name].to_numpy() for name in self.ranks}
-        rest = iter(self.table.index[len(self._plain) :])
-        together, _, given = [next(rest) for _ in pairs(d)], next(rest), list(rest)
-        error = self.mean - self.truth
-        errors = ((error - error.mean()) / self.sd.where(self.sd > 0, np.inf)).to_numpy()
-        named: list[Fault] = []
-        hints: list[Fault] = []
-
-        for name in self._plain:
-            found = diagnosis.marginal_faults(name, ranks[name], *row[name, ["bias", "width"]])
-            found.sort(key=lambda fault: -fault.evidence)
-            clear = [fault for fault in found if fault.evidence > CLEAR]
-            named += (clear or found[:1]) if name in rejected else []
-            hints += clear
-        for k, (name, pair) in enumerate(zip(together, pairs(d), strict=True)):
-            if name in rejected:
-                claimed = self._fits["correlation"][:, k]
-                fault = diagnosis.dependence_fault(name, errors[:, pair], claimed)
-                (named if fault.evidence > CLEAR else hints).append(fault)
-        if self.stopped_at:
-            return diagnosis.after_stopping(
-                named + hints, self.table["p_value"].idxmin(), self._plain
-            )
-        for j, name in enumerate(self.names):
-            found = [
-                diagnosis.data_fault(
-                    name,
-                    ranks[name],
-                    self._sides[:, k],
-                    spread=k >= d,
-                    contraction=row[name, "contraction"],
-                    fair=name not in rejected,
-                )
-                for k in (j, j + d)
-                if given[k] in rejected
-            ]
-            named += [fault for fault in found if fault.evidence > CLEAR][:1]
-            hints += found
-        if JOINT in rejected:
-            hints.append(diagnosis.joint_fault(JOINT, ranks[JOINT], d == 1))
-        return named or [max(hints, key=lambda fault: fault.evidence)]
-
     def plot(self) -> np.ndarray:
-        """Ranks, coverage, recovery, contraction and CRPS for each parameter, and the other tests.
+        """Draw ranks, coverage, recovery, contraction and CRPS, and the other tests.
 
         `calver.plots.sbc` draws each kind of panel alone.
+
+        Returns
+        -------
+        ndarray of Axes
+            A row of four for each parameter, and one more for all.
         """
         from calver.plots.sbc import overview
 
@@ -180,66 +196,17 @@ class Report:
 
     def __repr__(self) -> str:
         extent = f"{self.size:,} test sets, {len(self.table)} test quantities"
-        if self._watched and self.stopped_at:
-            extent = f"stopped after {self.size:,} of {self._watched.offered:,} test sets"
+        if self.stopped_at:
+            extent = f"stopped after {self.size:,} of {self._offered:,} test sets"
         headline = (
             f"{'PASSED' if self.passed else 'FAILED'}: {extent}, false-alarm rate at most "
             f"{100 * self.alpha:g}%."
         )
+        points = problems(self) + self._remarks()
+        if len(self.ranks) and not self.faults and not self.stopped_at:
+            points += self._what_a_pass_means()
         wrap = textwrap.TextWrapper(96, initial_indent="- ", subsequent_indent="  ")
-        return "\n".join([headline, *map(wrap.fill, self._problems() + self._remarks())])
-
-    def _tests(self) -> pd.DataFrame:
-        table = pd.DataFrame(index=pd.Index(self.ranks.columns, name="quantity"))
-        if self._bets is None or not len(self.ranks):
-            table["p_value"] = [
-                bands.p_value(self.integer_ranks(name), self.cells) if len(self.ranks) else np.nan
-                for name in table.index
-            ]
-            factor = len(table) / self._share
-        else:  # a band is void at a size that the ranks chose. No bet was placed on the last rows
-            table["p_value"] = np.pad(
-                self._bets, (0, len(table) - len(self._bets)), constant_values=1
-            )
-            factor = len(self._bets) / SHARE_OF_ALPHA
-        table["p_adjusted"] = np.minimum(table["p_value"] * factor, 1)
-        table["passed"] = table["p_adjusted"] > self.alpha
-        for level in (50, 95):
-            table[f"coverage_{level}"] = ((2 * self.ranks - 1).abs() < level / 100).mean()
-        return table
-
-    def _scores(self, test: Simulations) -> pd.DataFrame:
-        grid = test.prior.from_unit(np.tile((np.arange(500)[:, None] + 0.5) / 500, len(self.names)))
-        at_prior = {
-            name: crps(grid[:, j], self.truth[name], np.inf) for j, name in enumerate(self.names)
-        }
-        error, typical = self.mean - self.truth, np.sqrt((self.sd**2).mean())
-        columns: dict[str, Any] = {
-            "crps": pd.DataFrame(self._fits["crps"], columns=self._plain).mean(skipna=False),
-            "crps_prior": pd.DataFrame(at_prior).mean(),
-            "contraction": 1 - typical**2 / self.prior_variance,
-            "bias": error.mean() / typical.where(typical > 0),
-            "width": typical / error.std(),
-        }
-        return pd.DataFrame(columns)
-
-    def _problems(self) -> list[str]:
-        lines = []
-        if len(self.failed):
-            lines.append(
-                f"{len(self.failed):,} of {self.size:,} fits failed; the tests cover the other "
-                f"{len(self.ranks):,}. The first was test set {self.failed.index[0]}: "
-                f"{self.failed.iloc[0]}"
-            )
-        if len(self.stuck):
-            lines.append(
-                f"{len(self.stuck):,} of {self.size:,} fits were stuck: a continuous parameter "
-                f"never moved. The first was test set {self.stuck[0]}."
-            )
-        lines += map(str, self.faults[:_MOST_FAULTS_PRINTED])
-        if (more := len(self.faults) - _MOST_FAULTS_PRINTED) > 0:
-            lines.append(f"{more} more faults are listed in .faults.")
-        return lines
+        return "\n".join([headline, *map(wrap.fill, points)])
 
     def _remarks(self) -> list[str]:
         lines = []
@@ -248,7 +215,7 @@ class Report:
                 "A test that stops early gives only a rough idea of the fault, and tends to "
                 "overstate it. To measure it, leave stop_early out."
             )
-        elif self._watched and not self.stopped_at:
+        elif self._offered and not self.stopped_at:
             lines.append("It did not stop early: every test set was fitted.")
         if len(self.left_out):
             lines.append(
@@ -260,29 +227,55 @@ class Report:
                 f"{len(self.warned):,} of {self.size:,} fits gave a warning. The most common: "
                 f"{self.warned.mode()[0]}."
             )
-        if short := int(self._fits["short"].sum()):
+        short = np.count_nonzero(self._measured["short"])
+        if short:
             lines.append(
                 f"{short:,} chains gave fewer than {FEWEST_DRAWS} independent draws, which makes "
                 "a posterior too narrow; run them for longer."
             )
-        if not len(self.ranks) or self.faults or self.stopped_at:
-            return lines
-        for name, row in self.table.loc[self._free[:_MOST_FAULTS_PRINTED]].iterrows():
-            unmoved = " It is as wide as the prior: check that these data can inform it."
+        return lines
+
+    def _what_a_pass_means(self) -> list[str]:
+        lines = []
+        for name, row in self.table.loc[self._free[:_MOST_PRINTED]].iterrows():
             lines.append(
                 f"{name}: 95% intervals hold the truth {row.coverage_95:.0%} of the time, and the "
                 f"CRPS is {row.crps / row.crps_prior if row.crps_prior else 1:.0%} of the prior's."
-                + (unmoved if row.contraction < UNMOVED else "")
             )
+            if row.contraction < UNMOVED:
+                lines[-1] += " It is as wide as the prior: check that these data can inform it."
+
         bias, narrow, wide = self.unseen.values()
-        if np.isfinite([bias, wide]).all() and narrow > 0:
-            return [
-                *lines,
+        if np.isfinite(bias + wide) and narrow > 0:
+            lines.append(
                 f"Could have gone unseen: a bias under {bias:.2f} sd, or a width between "
                 f"{narrow:.2f} and {wide:.2f} times the right one. Larger faults of these kinds "
-                f"are caught {bands.POWER:.0%} of the time or more.",
-            ]
-        return [*lines, "Even a gross fault could have gone unseen: use more test sets or draws."]
+                f"are caught {bands.POWER:.0%} of the time or more."
+            )
+        else:
+            lines.append("Even a gross fault could have gone unseen: use more test sets or draws.")
+        return lines
+
+
+def problems(report: Report) -> list[str]:
+    """Why a method did not pass, in words."""
+    lines = []
+    if len(report.failed):
+        lines.append(
+            f"{len(report.failed):,} of {report.size:,} fits failed; the tests cover the other "
+            f"{len(report.ranks):,}. The first was test set {report.failed.index[0]}: "
+            f"{report.failed.iloc[0]}"
+        )
+    if len(report.stuck):
+        lines.append(
+            f"{len(report.stuck):,} of {report.size:,} fits were stuck: a continuous parameter "
+            f"never moved. The first was test set {report.stuck[0]}."
+        )
+    lines += map(str, report.faults[:_MOST_PRINTED])
+    more = len(report.faults) - _MOST_PRINTED
+    if more > 0:
+        lines.append(f"{more} more faults are listed in .faults.")
+    return lines
 
 
 def _mean_if_known(values: np.ndarray) -> float | None:

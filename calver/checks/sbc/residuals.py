@@ -28,14 +28,18 @@ def guess_sides(features: np.ndarray, ranks: np.ndarray, rng: np.random.Generato
     """+1 where a rank is expected to be higher than most, -1 where lower, 0 before any guess."""
     n = len(ranks)
     order = rng.permutation(n)  # the test sets may have been sorted by their truth
-    x, y = _basis(features[order], rng), normal_scores(ranks[order])
-    sides, seen = np.zeros(ranks.shape), _FIRST_BLOCK
+    x = _basis(features[order], rng)
+    y = normal_scores(ranks[order])
+
+    sides = np.zeros(ranks.shape)
+    seen = _FIRST_BLOCK
     while seen < n:
         end = int(seen * _GROWTH)
         expected = x[:end] @ _ridge(x[:seen], y[:seen])
         # Splitting at the median leaves a constant bias to the parameter's own test.
-        usual = np.median(expected, axis=0)
-        middle = np.where((expected == usual).mean(axis=0) > 0.1, expected.mean(axis=0), usual)
+        median = np.median(expected, axis=0)
+        often_tied = (expected == median).mean(axis=0) > 0.1
+        middle = np.where(often_tied, expected.mean(axis=0), median)
         sides[order[seen:end]] = np.where(expected[seen:] >= middle, 1, -1)
         seen = end
     return sides
@@ -44,18 +48,22 @@ def guess_sides(features: np.ndarray, ranks: np.ndarray, rng: np.random.Generato
 def _basis(features: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Normal scores of the features, which no scale or outlier disturbs, and their squares."""
     scores = special.ndtri(stats.rankdata(features, axis=0) / (len(features) + 1))
-    if (width := scores.shape[1]) > _MOST_FEATURES:
+    width = scores.shape[1]
+    if width > _MOST_FEATURES:
         scores = scores @ rng.standard_normal((width, _MOST_FEATURES)) / np.sqrt(width)
     return np.column_stack([scores, scores**2 / 2])
 
 
 def _ridge(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Slopes, with each target's penalty chosen by generalised cross-validation."""
-    n, x, y = len(x), x - x.mean(axis=0), y - y.mean(axis=0)
-    strengths, directions = np.linalg.eigh(x.T @ x)
-    along = directions.T @ (x.T @ y)
-    inverse = 1 / (strengths + n * _PENALTIES[:, None])
-    left = np.sum(y**2, axis=0) - (inverse * (2 - strengths * inverse)) @ along**2
-    freedom = np.maximum(n - 1 - 1.4 * inverse @ strengths, 1e-9)  # 1.4 curbs GCV's overfitting
-    best = np.argmin(left / freedom[:, None] ** 2, axis=0)
-    return directions @ (inverse[best].T * along)
+    n = len(x)
+    x = x - x.mean(axis=0)
+    y = y - y.mean(axis=0)
+    eigenvalues, eigenvectors = np.linalg.eigh(x.T @ x)
+    along = eigenvectors.T @ (x.T @ y)
+    inverse = 1 / (eigenvalues + n * _PENALTIES[:, None])
+
+    squared_error = np.sum(y**2, axis=0) - (inverse * (2 - eigenvalues * inverse)) @ along**2
+    freedom = np.maximum(n - 1 - 1.4 * inverse @ eigenvalues, 1e-9)  # 1.4 curbs overfitting
+    best = np.argmin(squared_error / freedom[:, None] ** 2, axis=0)
+    return eigenvectors @ (inverse[best].T * along)

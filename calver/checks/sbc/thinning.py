@@ -15,7 +15,7 @@ _NEAR_DRAWS = 4
 class Sample(NamedTuple):
     draws: np.ndarray  # (L, d)
     effective: float  # how many independent draws they stand for
-    outweighed: float  # their weight over the truth's, were it one more draw
+    weight_ratio: float  # their weight over the truth's, were it one more draw
     short: bool = False  # a chain that could not be thinned enough
 
 
@@ -23,7 +23,9 @@ def thinned(
     posterior: Posterior, truth: np.ndarray, discrete: np.ndarray, rng: np.random.Generator
 ) -> Sample:
     """Chains are thinned, weighted draws resampled and smooth posteriors sampled."""
-    draws, weights, total = posterior.draws, posterior.weights, len(posterior.draws)
+    draws = posterior.draws
+    weights = posterior.weights
+    total = len(draws)
     if posterior.chains is None:
         weighted = weights.min() < weights.max()
         # A grid or a table of probabilities is the distribution itself, with no sampling noise.
@@ -35,8 +37,9 @@ def thinned(
             return Sample(posterior.sample(MOST_DRAWS, rng), MOST_DRAWS, MOST_DRAWS)
         if weighted:
             shares = np.array([weights @ weights, _weight_at(truth, draws, weights)])
-            effective, outweighed = 1 / (shares + (1 - shares) / MOST_DRAWS)
-            return Sample(posterior.sample(MOST_DRAWS, rng), effective, outweighed)
+            effective, weight_ratio = 1 / (shares + (1 - shares) / MOST_DRAWS)
+            return Sample(posterior.sample(MOST_DRAWS, rng), effective, weight_ratio)
+
     independent = total if posterior.chains is None else _independent_draws(posterior)
     kept = min(max(independent, FEWEST_DRAWS), MOST_DRAWS, total)
     if kept < total:
@@ -59,7 +62,8 @@ def _weight_at(truth: np.ndarray, draws: np.ndarray, weights: np.ndarray) -> flo
 
     With its real importance weight, the truth's weighted rank would be exactly uniform.
     """
-    draws, weights = draws[weights > 0], weights[weights > 0]
+    draws = draws[weights > 0]
+    weights = weights[weights > 0]
     sd = draws.std(axis=0)
     distances = np.sum(((draws - truth) / np.where(sd > 0, sd, 1)) ** 2, axis=1)
     near = weights[distances <= np.sort(distances)[:_NEAR_DRAWS][-1]]
@@ -67,14 +71,17 @@ def _weight_at(truth: np.ndarray, draws: np.ndarray, weights: np.ndarray) -> flo
 
 
 def _independent_draws(posterior: Posterior) -> int:
+    """How many draws of a chain can be kept, if they are to be nearly independent."""
     x = np.ascontiguousarray(posterior.draws.T)
     total = x.shape[1]
     x = x - x.mean(axis=1, keepdims=True)
-    lag_one, variance = np.einsum("ij,ij->i", x[:, 1:], x[:, :-1]), np.einsum("ij,ij->i", x, x)
+    lag_one = np.einsum("ij,ij->i", x[:, 1:], x[:, :-1])
+    variance = np.einsum("ij,ij->i", x, x)
     if np.all(lag_one <= 2.5 / np.sqrt(total) * variance):
         return total
     if _in_order(posterior.draws) and len(np.unique(posterior.draws, axis=0)) > total / 2:
         return total  # sorted draws, not a chain
+
     moving = np.ptp(x, axis=1) > 0
     # Draws one autocorrelation time apart still correlate at about 0.14; two apart, at 0.02.
     time = total / posterior.effective_size()[moving].min()
@@ -82,5 +89,6 @@ def _independent_draws(posterior: Posterior) -> int:
 
 
 def _in_order(draws: np.ndarray) -> bool:
+    """Whether they are sorted by some parameter."""
     rising = (draws[1:] >= draws[:-1]).all(axis=0) & (draws[-1] > draws[0])
     return bool(rising.any())
