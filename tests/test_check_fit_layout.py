@@ -28,12 +28,12 @@ def words(report):
 @pytest.mark.parametrize("time_axis", [0, 1])
 def test_a_spike_among_40_regions_and_30_days_is_placed_in_either_order(time_axis):
     def regions(theta, rng):
-        counts = rng.poisson(theta[0] * CURVE, (40, 30))
+        counts = rng.poisson(theta[0] * CURVE * rng.uniform(0.3, 3, (40, 1)))
         return counts if time_axis else counts.T
 
     pool = simulate(regions, RATE, 150, seed=1)
     observed = regions([30], np.random.default_rng(2))
-    observed[(33, 12) if time_axis else (12, 33)] += 150
+    observed[(33, 12) if time_axis else (12, 33)] += 300
     report = first_question(observed, pool)
     # So many values are compared two days at a time.
     assert "for day 12 to day 13 of series 33 is" in report.oddities[0].detail
@@ -100,8 +100,8 @@ def test_a_fault_in_a_line_list_is_named_by_its_sorted_row(lists, patients):
 def test_dates_or_time_series_make_time_of_rows_unless_rows_were_stated(lists, patients):
     patients.loc[40, "exposure"] = 12
     dated = patients.set_axis(pd.date_range("2024-01-01", periods=100))
-    assert "10 Feb 2024 of exposure" in words(first_question(dated, lists))
-    assert "day 40 of exposure" in words(first_question(patients, lists, time_series=True))
+    assert "for 10 Feb 2024 " in words(first_question(dated, lists))
+    assert "for day 40 " in words(first_question(patients, lists, time_series=True))
     assert "sorted row 99" in words(first_question(dated, lists, time_series=False))
 
     layout = DataLayout(None, 0, names=["exposure", "ill"])

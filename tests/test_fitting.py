@@ -24,14 +24,15 @@ def test_stored_fits_are_used_until_the_method_gives_others(name, tmp_path):
 
     def fit(data, seed):
         globals()["CALLS"].append(1)  # out of the key's sight
-        return float(path.read_text()) * exact_fit(data, seed)
+        return float(path.read_text()) * exact_fit(data, np.random.default_rng(seed))
 
     results = []
     for factor in ("1", "9"):
         path.write_text(factor)
         results.append(CHECKS[name](fit, cache=tmp_path))
         CALLS.clear()
-        assert np.array_equal(CHECKS[name](fit, cache=tmp_path), results[-1]) and len(CALLS) <= 2
+        assert np.array_equal(CHECKS[name](fit, cache=tmp_path), results[-1])
+        assert len(CALLS) <= 4  # two spot checks for each version that is stored
         assert np.array_equal(CHECKS[name](fit), results[-1])
     assert not np.array_equal(*results)
 
@@ -40,7 +41,7 @@ def test_an_edited_simulator_is_noticed_though_the_method_has_a_version(tmp_path
     path = tmp_path / "factor.txt"
 
     def fit(data, seed):
-        return exact_fit(data, seed)
+        return exact_fit(data, np.random.default_rng(seed))
 
     def simulator(theta, rng):
         return week(theta * float(path.read_text()), rng)

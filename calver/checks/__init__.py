@@ -1,1 +1,1 @@
-"""Checks of a calibration method: SBC, predictive checks and scores."""
+"""Checks of a calibration method: SBC, the check of one fit, predictive checks and scores."""

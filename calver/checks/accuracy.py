@@ -92,12 +92,9 @@ def median_ensemble(quantiles: ArrayLike, weights: ArrayLike | None = None) -> n
             f"got {weights}"
         )
 
-    order = np.argsort(values, axis=0)
-    ordered = np.take_along_axis(values, order, axis=0)
-    share = np.cumsum(weights[order], axis=0) / weights.sum()
     # The two differ where the weight divides exactly in half.
-    middle = np.array([np.argmax(share > 0.5 + slack, axis=0) for slack in (-1e-12, 1e-12)])
-    return np.take_along_axis(ordered, middle, axis=0).mean(axis=0)
+    levels = [0.5 - 1e-12, 0.5 + 1e-12]
+    return np.quantile(values, levels, axis=0, weights=weights, method="inverted_cdf").mean(axis=0)
 
 
 def interval_score(low: ArrayLike, high: ArrayLike, truth: ArrayLike, level: float) -> np.ndarray:
