@@ -199,7 +199,7 @@ class _Fitting(Work):
 
     def is_final(self, sets: Arrays, chunk: Arrays) -> bool:
         """A fit may have raised for a passing reason, such as a lack of memory."""
-        raised = np.flatnonzero(~np.isin(chunk["error"], ["", _NO_DRAWS]))
+        raised = np.flatnonzero(~np.isin(chunk["error"], ["", _NO_DRAWS])).tolist()
         return all(self(take(sets, [i]))["error"][0] not in ("", _NO_DRAWS) for i in raised)
 
     def _fit(self, test_set: Arrays, seed: Seed) -> Fit:

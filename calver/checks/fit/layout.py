@@ -35,7 +35,7 @@ class Columns:
         self.layout = layout
         timed = isinstance(layout.time_axis, int)
         along = layout.time_axis if isinstance(layout.time_axis, int) else layout.row_axis
-        entries = np.arange(seen.size).reshape(seen.shape)
+        entries: np.ndarray = np.arange(seen.size).reshape(seen.shape)
         entries = entries[..., None] if along is None else np.moveaxis(entries, along, -1)
         length = entries.shape[-1]
         entries = entries.reshape(-1, length)  # a row for each series

@@ -73,7 +73,7 @@ def measure(
     z /= unit[..., None]
 
     def rank(quantity: np.ndarray) -> np.ndarray:
-        return fractional_rank(quantity, weight_ratio, rng.random(fits))
+        return fractional_rank(quantity, weight_ratio, rng.random(len(quantity)))
 
     ranks = [rank(values[:, j]) for j in range(values.shape[1])]
     mean = draws.mean(axis=-1)
