@@ -186,7 +186,7 @@ def test_data_unlike_any_run_bring_a_warning(fit):
 
 def test_networks_that_disagree_bring_a_warning(train):
     fit = NeuralFit(train[:500], seed=2)
-    fit._usual.arrays["density.layer3"][0, -1, 1] += 4  # one network's mean, by some sd
+    fit._usual_model.arrays["density.layer3"][0, -1, 1] += 4  # one network's mean, by some sd
     with pytest.warns(LooseMatchWarning, match="disagree"):
         fit(COUNTS, 1)
 

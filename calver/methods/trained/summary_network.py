@@ -1,7 +1,11 @@
-"""Summaries learned by regression: each parameter's expected value and expected error."""
+"""Summaries learned by regression: each parameter's expected value and expected error.
+
+Each regression is linear, plus a neural network for its residuals. It is kept as plain arrays,
+which can be cached without a pickle: the linear part under its name, and layer k under that name
+followed by k. The last row of each is the bias.
+"""
 
 import warnings
-from itertools import count, takewhile
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -22,8 +26,8 @@ def learn(x: np.ndarray, y: np.ndarray, held_out: np.ndarray, seed: int) -> Arra
     # The square root tames the skew, which would make a least-squares fit noisy.
     error = np.sqrt(np.abs(y - centre))
     error /= error.mean(axis=0).clip(1e-12)
-    wider = np.column_stack([x, centre]).astype(np.float32)
-    return network | _regression("error", wider, 2 * error, held_out, (32, 32), 1, seed)
+    inputs = np.column_stack([x, centre]).astype(np.float32)
+    return network | _regression("error", inputs, 2 * error, held_out, (32, 32), 1, seed)
 
 
 def summaries(network: Arrays, x: np.ndarray) -> np.ndarray:
@@ -42,14 +46,19 @@ def _regression(
     seed: int,
 ) -> Arrays:
     """A linear fit, plus a neural network on what that leaves for as long as the network helps."""
-    x_fit, y_fit, x_held, y_held = x[~held_out], y[~held_out], x[held_out], y[held_out]
-    best = _linear(name, x_fit[:_MOST_LINEAR_ROWS], y_fit[:_MOST_LINEAR_ROWS])
-    left = y_fit - _predict(name, best, x_fit)
-    scale = left.std(axis=0).clip(1e-12)
-    targets = (left / scale).astype(np.float32)
+    x_fit = x[~held_out]
+    y_fit = y[~held_out]
+    x_held = x[held_out]
+
+    ridge = RidgeCV(np.logspace(-2, 5, 8), alpha_per_target=True)
+    ridge.fit(x_fit[:_MOST_LINEAR_ROWS].astype(float), y_fit[:_MOST_LINEAR_ROWS])
+    best = {name: np.vstack([np.atleast_2d(ridge.coef_).T, ridge.intercept_])}
+    residuals = y_fit - _predict(name, best, x_fit)
+    scale = residuals.std(axis=0).clip(1e-12)
+    targets = (residuals / scale).astype(np.float32)
 
     def loss(network: Arrays) -> float:
-        return float(np.mean(((y_held - _predict(name, network, x_held)) / scale) ** 2))
+        return float(np.mean(((y[held_out] - _predict(name, network, x_held)) / scale) ** 2))
 
     batch = min(max(len(x_fit) // 128, 128), 512, len(x_fit))
     passes = max(epochs, _UPDATES_PER_RATE * batch // len(x_fit))
@@ -62,19 +71,17 @@ def _regression(
         warm_start=True,
         random_state=np.random.RandomState(seed % 2**32),
     )
+
     for rate in _RATES:
         _train(model.set_params(learning_rate_init=rate), x_fit, targets)
         network = dict(best)
-        for k, (slopes, offsets) in enumerate(zip(model.coefs_, model.intercepts_, strict=True)):
+        for k, weights in enumerate(model.coefs_):
             factor = scale if k == len(layers) else 1.0
-            network[f"{name}{k}"] = np.vstack([slopes, offsets]).astype(float) * factor
+            network[f"{name}{k}"] = (
+                np.vstack([weights, model.intercepts_[k]]).astype(float) * factor
+            )
         best = min(best, network, key=loss)
     return best
-
-
-def _linear(name: str, x: np.ndarray, y: np.ndarray) -> Arrays:
-    ridge = RidgeCV(np.logspace(-2, 5, 8), alpha_per_target=True).fit(x.astype(float), y)
-    return {name: np.vstack([np.atleast_2d(ridge.coef_).T, ridge.intercept_])}
 
 
 def _train(model: MLPRegressor, x: np.ndarray, y: np.ndarray) -> None:
@@ -91,9 +98,11 @@ def _train(model: MLPRegressor, x: np.ndarray, y: np.ndarray) -> None:
 
 
 def _predict(name: str, network: Arrays, x: np.ndarray) -> np.ndarray:
-    """Plain arrays can be cached without a pickle, and spare scikit-learn's checks at each call."""
-    linear = x @ network[name][:-1] + network[name][-1]
-    keys = list(takewhile(network.__contains__, (f"{name}{k}" for k in count())))
-    for k, key in enumerate(keys):
-        x = (np.maximum(x, 0) if k else x) @ network[key][:-1] + network[key][-1]
-    return linear + x if keys else linear
+    """By hand, which spares scikit-learn's checks at each call."""
+    linear, *layers = [network[key] for key in sorted(network) if key.startswith(name)]
+    prediction = x @ linear[:-1] + linear[-1]
+    if not layers:
+        return prediction
+    for layer in layers[:-1]:
+        x = np.maximum(x @ layer[:-1] + layer[-1], 0)
+    return prediction + (x @ layers[-1][:-1] + layers[-1][-1])

@@ -1,5 +1,7 @@
 """Two ways to hold the summaries of a training set, and to measure distances from them."""
 
+import math
+
 import numpy as np
 
 from calver.compute.compiling import compiled
@@ -20,16 +22,16 @@ class Dense:
 
     def __init__(self, data: np.ndarray, view: View) -> None:
         self._values, self.rows = _finite_summaries(data, view)
-        self.centre = self.spread(_SAMPLE).mean(axis=0)
+        self.centre = self.subsample(_SAMPLE).mean(axis=0)
 
-    def spread(self, most: int) -> np.ndarray:
+    def subsample(self, most: int) -> np.ndarray:
         """Evenly spaced summaries."""
-        return self._values[:: -(-len(self.rows) // most)].astype(float)
+        return _evenly_spaced(self._values, most).astype(float)
 
     def projected(self, basis: np.ndarray) -> np.ndarray:
         """Each run's coordinates about the centre, and last its squared distance from it."""
         blocks = (block - self.centre for block in _blocks(self._values))
-        return np.block([[b @ basis, np.einsum("ij,ij->i", b, b)[:, None]] for b in blocks])
+        return np.block([[block @ basis, squared_norms(block)[:, None]] for block in blocks])
 
     def squared_distances(self, runs: np.ndarray, query: np.ndarray) -> np.ndarray:
         return _squared_distances(self._values, runs, query)
@@ -37,9 +39,10 @@ class Dense:
     def all_squared_distances(self, queries: np.ndarray) -> np.ndarray:
         """Shape (queries, runs); exact for counts."""
         centre = self.centre if self._values.dtype.kind == "f" else self.centre.round()
-        left, blocks = queries - centre, (block - centre for block in _blocks(self._values))
-        parts = [np.einsum("ij,ij->i", right, right) - 2 * (left @ right.T) for right in blocks]
-        return np.hstack(parts) + np.einsum("ij,ij->i", left, left)[:, None]
+        centred = queries - centre
+        blocks = (block - centre for block in _blocks(self._values))
+        parts = [squared_norms(block) - 2 * (centred @ block.T) for block in blocks]
+        return np.hstack(parts) + squared_norms(centred)[:, None]
 
 
 class RunningTotals:
@@ -50,30 +53,29 @@ class RunningTotals:
     """
 
     def __init__(self, data: np.ndarray) -> None:
-        self._data, self._shape, self.rows = data, data.shape[1:], np.arange(len(data))
-        width, parts = data[0].size, []
+        self._data = data
+        self.rows = np.arange(len(data))
+
+        # The counts are held as compressed sparse rows.
+        width = data[0].size
+        parts = []
         for block in _blocks(data):
             places = np.flatnonzero(block != 0)
             per_run = np.diff(places.searchsorted(np.arange(len(block) + 1) * width))
             parts.append((per_run, (places % width).astype(np.uint32), block.ravel()[places]))
         per_run, places, counts = map(np.concatenate, zip(*parts, strict=True))
         self._counts = np.append(0, per_run.cumsum()), places, counts
-        self._norms = _squared_norms(*self._counts, data.shape[-1])
-        self.centre = (self.spread(_SAMPLE).mean(axis=0) / _CENTRE_STEP).round() * _CENTRE_STEP
 
-    @staticmethod
-    def suit(data: np.ndarray, view: View) -> bool:
-        if not (view.summary is cumulative and view.missing is None and data.dtype.kind in "iu"):
-            return False
-        sample = data[:: -(-len(data) // _SAMPLE)]
-        return data.ndim > 1 and bool(np.mean(sample != 0) < _SPARSE_BELOW)
+        self._norms = _squared_norms_of_totals(*self._counts, data.shape[-1])
+        self.centre = (self.subsample(_SAMPLE).mean(axis=0) / _CENTRE_STEP).round() * _CENTRE_STEP
 
     @property
     def exact(self) -> bool:
+        """Whether the totals are small enough for floats to hold their squares exactly."""
         return bool(self._norms.max() < 2**50 * _CENTRE_STEP**2)
 
-    def spread(self, most: int) -> np.ndarray:
-        sample = self._data[:: -(-len(self.rows) // most)]
+    def subsample(self, most: int) -> np.ndarray:
+        sample = _evenly_spaced(self._data, most)
         return cumulative(sample).reshape(len(sample), -1).astype(float)
 
     def projected(self, basis: np.ndarray) -> np.ndarray:
@@ -90,26 +92,41 @@ class RunningTotals:
         )
 
     def _between(self, runs: np.ndarray, queries: np.ndarray) -> np.ndarray:
-        norms = np.einsum("ij,ij->i", queries, queries)
+        norms = squared_norms(queries)
         # No product exceeds the larger norm, so these fit in 32 bits, which is three times as fast.
         if len(queries) > 1 and max(norms.max(), self._norms.max()) < 2**31:
             whole = queries.astype(np.int32)
-            queries = whole if np.array_equal(whole, queries) else queries
+            if np.array_equal(whole, queries):
+                queries = whole
+
         squared = np.multiply(self._products(runs, queries).T, -2.0, order="C")
         squared += self._norms[runs]
         squared += norms[:, None]
         return squared.clip(0, out=squared)
 
     def _products(self, runs: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-        from_end = vectors.reshape(-1, *self._shape)[..., ::-1].cumsum(axis=-1)[..., ::-1]
+        from_end = vectors.reshape(-1, *self._data.shape[1:])[..., ::-1].cumsum(axis=-1)[..., ::-1]
         columns = np.ascontiguousarray(from_end.reshape(len(vectors), -1).T, vectors.dtype)
         return _sparse_products(*self._counts, runs, columns)
 
 
 def tabulate(data: np.ndarray, view: View) -> Dense | RunningTotals:
-    if RunningTotals.suit(data, view) and (totals := RunningTotals(data)).exact:
-        return totals
+    """The summaries of these runs, in the form that suits them."""
+    plain_totals = view.summary is cumulative and view.missing is None and view.row_axis is None
+    counts = data.ndim > 1 and data.dtype.kind in "iu"
+    if plain_totals and counts and np.mean(_evenly_spaced(data, _SAMPLE) != 0) < _SPARSE_BELOW:
+        totals = RunningTotals(data)
+        if totals.exact:
+            return totals
     return Dense(data, view)
+
+
+def squared_norms(rows: np.ndarray) -> np.ndarray:
+    return np.einsum("...j,...j->...", rows, rows)
+
+
+def _evenly_spaced(array: np.ndarray, most: int) -> np.ndarray:
+    return array[:: math.ceil(len(array) / most)]
 
 
 def _blocks(array: np.ndarray) -> list[np.ndarray]:
@@ -119,27 +136,34 @@ def _blocks(array: np.ndarray) -> list[np.ndarray]:
 
 def _finite_summaries(data: np.ndarray, view: View) -> tuple[np.ndarray, np.ndarray]:
     """The summaries without NaN, in the smallest type that holds them, and their rows in `data`."""
-    table, usable, filled = np.empty((0, 0), np.int8), [], 0
+    table = np.empty((0, 0), np.int8)
+    usable = []
+    filled = 0
     dtype: np.dtype
     for block in _blocks(data):
         rows = view(block).reshape(len(block), -1)
         if failed_rows(rows).all():  # then they have no shape of their own
             usable.append(np.zeros(len(rows), bool))
             continue
+
         if rows.dtype.kind == "f":
             usable.append(np.isfinite(rows).all(axis=1))
-            rows, dtype = rows[usable[-1]], np.dtype(float)
+            rows = rows[usable[-1]]
+            dtype = np.dtype(float)
         else:
             usable.append(np.ones(len(rows), bool))
             dtype = np.min_scalar_type(min(int(rows.min()), -int(rows.max()) - 1, -1))
+
         dtype = np.promote_types(table.dtype, dtype)
         if dtype != table.dtype or not table.size:
             fits_in_memory("the summaries", len(data) * rows.shape[1] * dtype.itemsize)
-            narrow, table = table, np.empty((len(data), rows.shape[1]), dtype)
+            wider = np.empty((len(data), rows.shape[1]), dtype)
             if filled:
-                table[:filled] = narrow[:filled]
+                wider[:filled] = table[:filled]
+            table = wider
         table[filled : filled + len(rows)] = rows
         filled += len(rows)
+
     if not filled:
         raise ValueError("every training run has NaN or infinite values in its summary")
     return table[:filled], np.flatnonzero(np.concatenate(usable))
@@ -160,6 +184,7 @@ def _squared_distances(table: np.ndarray, rows: np.ndarray, query: np.ndarray) -
 def _sparse_products(
     starts: np.ndarray, places: np.ndarray, counts: np.ndarray, rows: np.ndarray, right: np.ndarray
 ) -> np.ndarray:
+    """These `rows` of the sparse counts, times the matrix `right`."""
     out = np.zeros((len(rows), right.shape[1]), right.dtype)
     for i, row in enumerate(rows):
         entries = range(starts[row], starts[row + 1])
@@ -170,23 +195,26 @@ def _sparse_products(
             out[i, 0] = total
             continue
         for entry in entries:
-            count, place = right.dtype.type(counts[entry]), places[entry]
+            count = right.dtype.type(counts[entry])
+            place = places[entry]
             for j in range(right.shape[1]):
                 out[i, j] += count * right[place, j]
     return out
 
 
 @compiled(nogil=True)
-def _squared_norms(
+def _squared_norms_of_totals(
     starts: np.ndarray, places: np.ndarray, counts: np.ndarray, steps: int
 ) -> np.ndarray:
     """Of each run's totals, which start again in each series of `steps` entries."""
     norms = np.zeros(len(starts) - 1)
     for row in range(len(norms)):
-        total, series_end = 0.0, 0
+        total = 0.0
+        series_end = 0
         for entry in range(starts[row], starts[row + 1]):
             if places[entry] >= series_end:
-                total, series_end = 0.0, (places[entry] // steps + 1) * steps
+                total = 0.0
+                series_end = (places[entry] // steps + 1) * steps
             norms[row] += ((total + counts[entry]) ** 2 - total**2) * (series_end - places[entry])
             total += counts[entry]
     return norms
