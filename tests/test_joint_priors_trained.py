@@ -72,7 +72,7 @@ def counts_and_more(theta, rng):
     k, *shares, size, _ = theta
     if shares[2] > 0.7:
         return np.nan
-    return [*rng.multinomial(int(size), shares), k]
+    return [*rng.multinomial(int(size), shares), 10 * k]
 
 
 @pytest.fixture(scope="module")
@@ -87,7 +87,7 @@ def share_runs():
 def test_shares_with_discrete_and_fixed_parameters_and_failed_runs(name, share_runs, tmp_path):
     fit = trained(name, share_runs)
     for counts in ([3, 1, 4], [2, 1, 5]):
-        posterior = fit([*counts, 1], 3)
+        posterior = fit([*counts, 10], 3)
         draws = posterior.sample(4000, 4)
         shares = draws[:, 1:4]
         assert np.allclose(shares.sum(axis=1), 1, rtol=0, atol=1e-9) and shares.min() >= 0

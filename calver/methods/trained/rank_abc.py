@@ -83,17 +83,17 @@ class RankABC(Trained[_Search]):
     """The paper's method 2: weights the runs nearest to the data, and smooths them with a KDE.
 
     The kernel density estimate (KDE) is corrected at the prior's bounds. Where it could leave the
-    prior in another way, the draws are not smoothed: for a discrete parameter, a prior with gaps
-    or a Dirichlet's shares, and beside a region where runs fail. Each pattern of missing data
-    gets a table of summaries of its own.
+    prior in another way, the draws are not smoothed: for a discrete parameter, a prior with gaps,
+    every dependent parameter of a prior that holds a Dirichlet, and beside a region where runs
+    fail. Each pattern of missing data gets a table of summaries of its own.
 
     Parameters
     ----------
     train : Simulations
         The runs. Failed ones are left out and counted.
     summary : callable, optional
-        A function of one data set. Distance is Euclidean between summaries. By default the data
-        are compared as they are, once any unordered rows are sorted.
+        A function of one data set. Distance is Euclidean between summaries, and by default
+        between the data themselves. Any unordered rows are sorted first.
     kernel : {"epanechnikov", "step", "linear", "exponential"}, default "epanechnikov"
         How the weights fall with the rank of the distance.
     centroid : float, default 0.001
