@@ -77,10 +77,10 @@ class LearnedABC(Trained["_Regressions"]):
     >>> import calver
     >>> from scipy import stats
     >>> simulator = lambda theta, rng: rng.normal(theta[0], 1, 3)
-    >>> train = calver.simulate(simulator, {"mean": stats.norm()}, 400, seed=1)
+    >>> train = calver.simulate(simulator, {"mean": stats.norm()}, 380, seed=1)
     >>> fit = calver.LearnedABC(train, seed=2, workers=1)
     >>> fit
-    LearnedABC(400 runs of mean; summary=None, seed=2, neighbours=60, adjust=True)
+    LearnedABC(380 runs of mean; summary=None, seed=2, neighbours=58, adjust=True)
     >>> fit([1.2, 0.9, 1.9]).quantile(0.5).round()
     array([1.])
     """
@@ -105,6 +105,8 @@ class LearnedABC(Trained["_Regressions"]):
             raise ValueError(f"neighbours is {neighbours}, but there are only {len(train)} runs")
         if summary is None:
             warn_if_guessed(train.layout)
+        self._warn_if_summary_needs_order()
+
         self.adjust = adjust
         self._seed = as_integer(seed)
         self._asked_for = neighbours

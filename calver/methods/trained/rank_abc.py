@@ -10,6 +10,7 @@ Each kernel is cut off at the prior's bounds, and rescaled to keep its weight.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -93,7 +94,8 @@ class RankABC(Trained[_Search]):
         The runs. Failed ones are left out and counted.
     summary : callable, optional
         A function of one data set. Distance is Euclidean between summaries, and by default
-        between the data themselves. Any unordered rows are sorted first.
+        between the data themselves, once any unordered rows are sorted. A summary gets sorted
+        rows only if the layout states that they are unordered.
     kernel : {"epanechnikov", "step", "linear", "exponential"}, default "epanechnikov"
         How the weights fall with the rank of the distance.
     centroid : float, default 0.001
@@ -140,6 +142,8 @@ class RankABC(Trained[_Search]):
         rank_weights(kernel, centroid, 1)  # refuse bad settings before the slow part
         self._kernel = kernel
         self._centroid = centroid
+        if summary is not None and train.layout.source != "stated":
+            self._plain_view.row_axis = None  # the summary may read an order that inference missed
 
         self.theta = train.theta
         self._bounds = self.prior.bounds
@@ -199,7 +203,7 @@ class RankABC(Trained[_Search]):
             "far_from_simulations": far,
             "runs_with_nan": len(self.theta) - len(neighbours),
         }
-        make = partial(Posterior)
+        make: Callable[..., Posterior] = Posterior
         if not failures.overlaps(theta):  # or else a kernel would spill into that region
             covariance = self._covariance(theta, weights)
             make = partial(SmoothPosterior, covariance=covariance, bounds=self._bounds)

@@ -96,7 +96,9 @@ class NeuralFit(Trained[Estimator]):
             )
         self._seed = as_integer(seed)
         self._cache = cache
+
         warn_if_guessed(self._layout)
+        self._warn_if_summary_needs_order()
         self._models  # noqa: B018  trains now, so that every copy on a worker has the network
 
     def __call__(self, data: Data, seed: Seed = None, draws: int = 4000) -> Posterior:
