@@ -9,7 +9,7 @@ from exact_problems import PROBLEMS
 from scipy import stats
 from weekly import COUNTS, PRIOR, assert_near, exact, heard, week
 
-from calver import NeuralFit, Posterior, Simulations, sbc, simulate
+from calver import NeuralFit, Posterior, Prior, Simulations, sbc, simulate
 from calver.core.features import components
 from calver.core.features.outline import outline
 from calver.methods.diagnostics import FarFromSimulations, LooseMatchWarning
@@ -242,5 +242,5 @@ class WithAGap(stats.rv_continuous):
 @pytest.mark.parametrize("marginal", [stats.gamma(0.5), stats.cauchy(), WithAGap()()])
 def test_tabulated_quantiles_are_the_priors_own(marginal):
     y = np.append(np.linspace(-6.5, 6.5, 9999), np.linspace(0.299, 0.301, 100))
-    found = Targets({"a": marginal}).parameters(y[:, None])[:, 0]
+    found = Targets(Prior({"a": marginal})).parameters(y[:, None])[:, 0]
     assert np.allclose(found, marginal.ppf(stats.norm.cdf(y)), rtol=1e-5, atol=1e-7)
