@@ -1,7 +1,7 @@
 """Simulators whose layout is known: name -> (simulator, time axis, axis of unordered rows)."""
 
 import numpy as np
-from scipy import special, stats
+from scipy import signal, special, stats
 
 PRIOR = {"a": stats.gamma(2, scale=5), "b": stats.gamma(2, scale=5)}
 SIZES = np.geomspace(0.1, 50, 39)
@@ -24,10 +24,10 @@ def branching(theta, rng, places=40, days=20):
     return np.transpose(cases)
 
 
-def waves(theta, rng):
+def waves(theta, rng, sizes=SIZES):
     """One curve, scaled by one parameter, so that only its hump shows the time."""
     curve = np.exp(-(((np.arange(25) - 10) / 5) ** 2))
-    return rng.poisson(theta[0] * curve * np.geomspace(0.5, 20, 35)[:, None])
+    return rng.poisson(theta[0] * curve * sizes[:, None])
 
 
 def stages(theta, rng):
@@ -46,6 +46,13 @@ def households(theta, rng):
     return np.column_stack([size, rng.binomial(size, theta[0] / (theta[0] + 20))])
 
 
+def alternating(theta, rng, days=30):
+    """Two series that go together. Days correlate with the next, as often negatively as not."""
+    shocks = rng.normal(size=(days + 10, 2)) @ [[1, 0.8], [0, 0.6]]
+    memory = 0.6 * np.tanh(np.log(theta[0] / theta[1]))
+    return signal.lfilter([1], [1, -memory], shocks, axis=0)[10:]
+
+
 def ages_and_places(theta, rng):
     return branching(theta, rng, 6 * 15, 12).reshape(6, 15, 12).transpose(0, 2, 1)
 
@@ -57,6 +64,9 @@ PROBLEMS = {
     "few regions": (lambda theta, rng: regions(theta, rng, SIZES[::8], 90), 1, None),
     "branching": (branching, 1, None),
     "waves": (waves, 1, None),
+    "like waves": (lambda theta, rng: waves(theta, rng, np.full(35, 5)), 1, None),
+    "alternating": (alternating, 0, None),
+    "long alternating": (lambda theta, rng: alternating(theta, rng, 600), 0, None),
     "stages": (stages, 1, None),
     "line list": (line_list, None, 0),
     "households": (households, None, 0),

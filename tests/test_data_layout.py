@@ -1,5 +1,7 @@
 """What the data are: stated or inferred once, carried by the runs, and used by the features."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -60,6 +62,17 @@ def test_a_stated_layout_wins_and_goes_with_every_part_and_file(tmp_path):
     inferred[:2].save(tmp_path / "few.npz")  # too few to infer anything from
     assert Simulations.load(tmp_path / "few.npz").layout == inferred.layout
     assert repr(inferred.layout) == "DataLayout(shape (30, 40); axis 0 is time; inferred)"
+
+
+@pytest.mark.filterwarnings("ignore::calver.CalverWarning")
+def test_a_neural_fit_of_version_2_gives_the_posterior_that_it_gave():
+    """300 household studies under a correlated prior, with one's quartiles when it was saved."""
+    folder = Path(__file__).parent / "fixtures" / "format-2"
+    then = np.load(folder / "neural-fit-answer.npz")
+    fit = calver.NeuralFit.load(folder / "neural-fit.npz")
+    assert fit.prior.dependent == ["a", "b"] and axes(fit.train) == (None, 0)
+    now = fit(then["data"][::-1], seed=1).quantile([0.25, 0.5, 0.75])
+    np.testing.assert_allclose(now, then["quartiles"], rtol=1e-3)
 
 
 def test_replaced_data_get_a_new_layout():

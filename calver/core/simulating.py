@@ -113,8 +113,8 @@ def simulate_at(
     seed : int or numpy.random.Generator
         The same seed gives the same result, on any number of workers.
     workers : int, optional
-        How many processes to use. By default a plain function runs in this one, and a `Program`
-        or a compiled `batch` uses a thread on every core.
+        How many runs to make at once. A plain function runs on processes, and by default in this
+        one alone. A `Program` or a compiled `batch` runs on threads, by default one for each core.
     executor : Dask client or concurrent.futures.Executor, optional
         Where to run, in place of `workers`.
     summary : callable, optional

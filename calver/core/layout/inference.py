@@ -25,6 +25,7 @@ _MOST_ENTRIES = 128  # along an axis; a longer one is thinned
 _MOST_VALUES = 400_000
 _FEWEST_RUNS = 10
 _MOST_COLUMNS = 32  # of a line list
+_LAGS = 8
 _CLEAR_AUTOCORRELATION = 0.1
 _CLEAR_RATIO = 0.7
 
@@ -51,22 +52,19 @@ def infer_axes(data: np.ndarray, allowed: Sequence[int]) -> Axes:
         return Axes(by_convention, ambiguous=len(long) > 1)
 
     # Normal scores make the signs free of units. Each array is (runs, series, entries).
-    pooled = _normal_scores(runs.ravel()).reshape(runs.shape)
+    pooled = _pooled_scores(runs)
     own = _normal_scores(runs)
     series = {axis: _along(pooled, axis) for axis in candidates}
     order = {axis: _autocorrelation(_along(own, axis)) for axis in candidates}
     spread = {axis: series[axis].var(axis=-1, ddof=1).mean() for axis in candidates}
 
-    ordered = [
-        axis
-        for axis in candidates
-        if order[axis] > _CLEAR_AUTOCORRELATION or _rises_and_falls(series[axis])
-    ]
+    humped = [axis for axis in long if _rises_and_falls(series[axis])]
+    ordered = [a for a in candidates if order[a] > _CLEAR_AUTOCORRELATION or a in humped]
     if ordered and (long or len(candidates) > 1):
         time = max(ordered, key=order.__getitem__)
         others = [axis for axis in long if axis != time]
         step = np.mean(np.diff(series[time]) ** 2) / 2
-        as_alike = [axis for axis in others if spread[axis] < 1.05 * step]
+        as_alike = [axis for axis in others if spread[axis] < 1.05 * step and time not in humped]
         as_ordered = [a for a in others if a in ordered and order[a] > _CLEAR_RATIO * order[time]]
         if as_alike and time not in long:  # a few regions can look ordered by chance
             time = as_alike[-1]
@@ -75,14 +73,18 @@ def infer_axes(data: np.ndarray, allowed: Sequence[int]) -> Axes:
     steady = [axis for axis in candidates if _CLEAR_RATIO * spread[axis] <= min(spread.values())]
     undecided = by_convention in steady or steady == candidates
     axis = by_convention if undecided else min(steady, key=spread.__getitem__)
-    if axis is not None and _is_line_list(series[axis]):
-        return Axes(rows=axis)
-    return Axes(axis)
+    if axis is None or math.prod(shape) > _MOST_COLUMNS * shape[axis]:
+        return Axes(axis)
+    rows = _along(_pooled_scores(_sample(data, whole=axis)), axis)
+    return Axes(rows=axis) if _is_line_list(rows) else Axes(axis)
 
 
-def _sample(data: np.ndarray) -> np.ndarray:
-    """Evenly spaced runs that worked, with their long axes thinned."""
-    strides = [slice(None, None, math.ceil(size / _MOST_ENTRIES)) for size in data.shape[1:]]
+def _sample(data: np.ndarray, whole: int | None = None) -> np.ndarray:
+    """Evenly spaced runs that worked. Long axes are thinned, except for one to keep `whole`."""
+    strides = [
+        slice(None, None, 1 if axis == whole else math.ceil(size / _MOST_ENTRIES))
+        for axis, size in enumerate(data.shape[1:])
+    ]
     thinned = data[:, *strides]
     wanted = np.clip(_MOST_VALUES // math.prod(thinned.shape[1:]), 3 * _FEWEST_RUNS, _MOST_RUNS)
     worked = np.flatnonzero(~failed_rows(thinned))
@@ -94,6 +96,10 @@ def _normal_scores(values: np.ndarray) -> np.ndarray:
     ranks = stats.rankdata(values, axis=0, nan_policy="omit")
     counts = np.sum(~np.isnan(values), axis=0)
     return np.nan_to_num(special.ndtri(ranks / (counts + 1)))
+
+
+def _pooled_scores(runs: np.ndarray) -> np.ndarray:
+    return _normal_scores(runs.ravel()).reshape(runs.shape)
 
 
 def _along(runs: np.ndarray, axis: int) -> np.ndarray:
@@ -114,19 +120,25 @@ def _autocorrelation(series: np.ndarray) -> float:
 def _rises_and_falls(series: np.ndarray) -> bool:
     """Whether the mean is a smooth hump. Regions may be sorted by size, but not like that."""
     mean = series.mean(axis=(0, 1))
-    smooth = np.mean(np.diff(mean) ** 2) < 0.3 * mean.var()
+    smooth = np.abs(np.diff(mean)).max() < 0.35 * np.ptp(mean)
     return smooth and mean.max() - max(mean[0], mean[-1]) > 0.2 * np.ptp(mean)
 
 
 def _is_line_list(series: np.ndarray) -> bool:
-    """Whether all rows have the same mean, and some two columns go together within a run."""
-    n, columns, length = series.shape
-    if columns > _MOST_COLUMNS:
-        return False
+    """Whether some two columns go together within a run, and nothing depends on the rows' order.
+
+    Sorting would destroy what the order holds, so any sign of that counts against it.
+    """
+    n, _, length = series.shape
     centred = series - series.mean(axis=-1, keepdims=True)
     rows_differ = n * np.mean(centred.mean(axis=0) ** 2) > 2 * np.mean(centred**2)
 
+    # Squares, since the sign of a correlation may change with the parameters.
     unit = centred / (np.linalg.norm(centred, axis=-1, keepdims=True) + 1e-9)
-    squared_correlations = np.mean((unit @ unit.swapaxes(1, 2)) ** 2, axis=0)
-    by_chance = (1.5 + 10 / np.sqrt(n)) / (length - 1)
-    return not rows_differ and np.triu(squared_correlations, 1).max() > by_chance
+    at_lag = [
+        np.mean((unit[..., lag:] @ unit[..., : length - lag].swapaxes(1, 2)) ** 2, axis=0)
+        for lag in range(min(_LAGS, length))
+    ]
+    by_chance = (1 + 7 / np.sqrt(n)) / (length - 1)  # five standard errors above the mean
+    ordered = rows_differ or np.max(at_lag[1:]) > by_chance
+    return not ordered and np.triu(at_lag[0], 1).max() > 1.5 * by_chance
