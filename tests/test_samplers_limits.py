@@ -280,6 +280,16 @@ def test_the_agent_model(sampler):
     assert posterior.quantile(0.5) > 0.012 and "history_outputs" not in posterior.info
 
 
+@pytest.mark.parametrize("sampler", SAMPLERS)
+def test_a_sampler_prints_the_settings_that_were_changed(sampler):
+    name = sampler.__name__
+    assert repr(sampler(noisy, PRIOR, 10_000)) == f"{name}(simulator=noisy, prior=Prior(x))"
+    changed = sampler(Noisy(), PRIOR, 5000, summary=np.sum, on_error="fail")
+    assert repr(changed) == (
+        f"{name}(simulator=Noisy, prior=Prior(x), budget=5000, summary=sum, on_error='fail')"
+    )
+
+
 def test_small_integers_do_not_wrap_around():
     fit = calver.RejectionABC(lambda theta, rng: np.full(4, -100, np.int8), UNIT, 10)
     assert fit(np.full(4, 100, np.int8), 1).info["tolerance"] == 400

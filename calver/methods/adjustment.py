@@ -1,19 +1,31 @@
-"""Regression adjustment (Beaumont et al. 2002) that keeps every draw inside the prior."""
+"""Regression adjustment (Beaumont et al. 2002) that keeps every draw inside the prior.
+
+ABC keeps runs whose summaries s only come near the observed s₀, which blurs the posterior. A linear
+fit θ ≈ α + β (s − s₀) to those runs says how much of each draw is due to its miss, and
+
+    θ* = θ − β (s − s₀)
+
+takes that part away. The fit is made on a scale where every value maps back into the prior.
+"""
+
+from __future__ import annotations
 
 import numpy as np
+from scipy import special, stats
 from scipy.spatial import KDTree
-from scipy.special import digamma, expit, gammaln, logit
 
-from calver.core.prior import Prior
+from calver.core.prior import Marginal, Prior, PriorLike
+from calver.core.prior.transforms import from_real_line, to_real_line
 from calver.methods.failure_region import FailureRegion
 
 _DRAWS_PER_SLOPE = 10
 _MOST_FOR_ENTROPY = 2000
 _NEIGHBOURS = 4
+_SMALLEST_TAIL = 1e-12
 
 
 def regression_adjust(
-    prior: Prior,
+    prior: PriorLike,
     theta: np.ndarray,
     summaries: np.ndarray,
     observed: np.ndarray,
@@ -21,44 +33,76 @@ def regression_adjust(
 ) -> np.ndarray:
     """Move each row of `theta` to where it would be had its summaries equalled `observed`.
 
-    The regression is linear in the logit of a parameter with two bounds and in the log of one
-    with one bound. Discrete parameters stay as they are.
+    The regression is linear in the logit of a parameter with two bounds, and in the log of one
+    with one bound. It is linear in the normal scores of parameters that depend on each other, or
+    whose prior may have gaps, such as a histogram or a mixture. So shares still add up to 1, and
+    no draw lands in an empty bin. Discrete and fixed parameters stay as they are.
+
+    Parameters
+    ----------
+    prior : Prior or dict
+        The prior that `theta` was drawn under.
+    theta : ndarray
+        Shape (n, d): the draws that ABC kept.
+    summaries : ndarray
+        Shape (n, ...): the summaries of each draw's run.
+    observed : ndarray
+        The summaries of the data, in the shape of one run's.
+    weights : ndarray, optional
+        Shape (n,): the draws' weights, which are even by default.
+
+    Returns
+    -------
+    ndarray
+        Shape (n, d). Draws that are worth fewer than ten independent ones come back unmoved.
+
+    Examples
+    --------
+    One observation 1.0 of N(x, 1), under a N(0, 1) prior, gives x = 0.5 ± 0.7.
+
+    >>> import numpy as np
+    >>> from scipy import stats
+    >>> from calver.methods.adjustment import regression_adjust
+    >>> rng = np.random.default_rng(1)
+    >>> theta = rng.normal(size=(5000, 1))
+    >>> moved = regression_adjust({"x": stats.norm()}, theta, rng.normal(theta), np.array([1.0]))
+    >>> print(moved.mean().round(1), moved.std().round(1))
+    0.5 0.7
     """
-    return _adjusted(prior, theta, summaries, observed, weights, careful=False)
+    return adjusted(Prior(prior), theta, summaries, observed, weights)
 
 
-def adjust_where_it_helps(
-    prior: Prior,
-    theta: np.ndarray,
-    summaries: np.ndarray,
-    observed: np.ndarray,
-    weights: np.ndarray,
-    walls: FailureRegion,
-) -> np.ndarray:
-    """`regression_adjust`, but never through a wall, and only for parameters that it sharpens."""
-    adjusted = _adjusted(prior, theta, summaries, observed, weights, careful=True)
-    return theta if walls.overlaps(theta, adjusted) else adjusted
-
-
-def _adjusted(
+def adjusted(
     prior: Prior,
     theta: np.ndarray,
     summaries: np.ndarray,
     observed: np.ndarray,
     weights: np.ndarray | None,
-    careful: bool,
+    failures: FailureRegion | None = None,
 ) -> np.ndarray:
-    adjusted, (low, high) = theta.astype(float), prior.bounds
-    if not len(free := np.flatnonzero(~prior.discrete)):
-        return adjusted
+    """`regression_adjust`. Given `failures`, it moves draws only if that is seen to be safe.
+
+    It then leaves any parameter that it would blur, and all of them if runs fail nearby.
+    """
+    theta = theta.astype(float)
+    free = np.flatnonzero(~prior.latent.discrete)
+    if not len(free):
+        return theta
+
+    marginals = list(prior.latent.values())
+    points = prior.to_latent(theta)
+    values = np.array([_unbounded(points[:, j], marginals[j]) for j in free]).T
     offsets = summaries.reshape(len(theta), -1).astype(float) - np.ravel(observed)
-    values = np.array([_unbounded(theta[:, j], low[j], high[j]) for j in free]).T
     moved = to_zero_offset(values, offsets, weights, robust=True)
-    moved = where_sharper(values, moved, weights) if careful else moved
-    for j, before, after in zip(free, values.T, moved.T, strict=True):
-        if not np.array_equal(before, after):
-            adjusted[:, j] = np.clip(_bounded(after, low[j], high[j]), low[j], high[j])
-    return adjusted
+    if failures:
+        moved = where_sharper(values, moved, weights)
+
+    # A trip to the regression's scale and back would change the last digits of unmoved draws.
+    changed = np.flatnonzero((moved != values).any(axis=0))
+    for column, j in zip(changed, free[changed], strict=True):
+        points[:, j] = _bounded(moved[:, column], marginals[j])
+    new = prior.from_latent(points) if len(changed) else theta
+    return theta if failures and failures.overlaps(theta, new) else new
 
 
 def where_sharper(
@@ -69,36 +113,42 @@ def where_sharper(
     Averaged over the runs kept, the Kullback-Leibler distance from the exact posterior is the
     draws' entropy less a constant. A linear fit can raise it: it smears modes and curved ridges.
     """
-    rows = slice(None, None, len(values) // _MOST_FOR_ENTROPY + 1)
-    weights = np.ones(len(values))[rows] if weights is None else weights[rows]
+    if moved is values:
+        return values
+    n, d = values.shape
+    rows = slice(None, None, n // _MOST_FOR_ENTROPY + 1)
+    weights = np.ones(n)[rows] if weights is None else weights[rows]
     noise = 1.5 * np.sqrt(np.sum(weights**2)) / weights.sum()
 
     def blurs(before: np.ndarray, after: np.ndarray) -> bool:
         return entropy(after[rows], weights) > entropy(before[rows], weights) + noise
 
-    if moved is values:
-        return values
-    worse = [blurs(values[:, [j]], moved[:, [j]]) for j in range(values.shape[1])]
+    worse = [blurs(values[:, [j]], moved[:, [j]]) for j in range(d)]
     moved = np.where(worse, values, moved)
-    return values if values.shape[1] > 1 and not all(worse) and blurs(values, moved) else moved
+    return values if d > 1 and not all(worse) and blurs(values, moved) else moved
 
 
 def entropy(points: np.ndarray, weights: np.ndarray) -> float:
     """By nearest neighbours (Kozachenko and Leonenko 1987), less that of a standard normal."""
-    points, weights = points[weights > 0], weights[weights > 0] / weights.sum()
-    (n, d), centred = points.shape, points - weights @ points
+    points = points[weights > 0]
+    weights = weights[weights > 0] / weights.sum()
+    n, d = points.shape
     k = min(_NEIGHBOURS, n - 1)
+
+    centred = points - weights @ points
     variances, axes = np.linalg.eigh((centred.T * weights) @ centred)
     if k < 1 or variances[-1] <= 0:
         return -np.inf
     sd = np.sqrt(np.maximum(variances, 1e-24 * variances[-1]))
-    z = centred @ axes / sd
-    radii, nearest = KDTree(z).query(z, k + 1)
-    log_ball = d / 2 * np.log(np.pi) - gammaln(d / 2 + 1) + d * np.log(radii[:, -1].clip(1e-12))
-    log_mass = np.log(weights[nearest[:, 1:]].mean(axis=1)) + digamma(k)
-    return float(
-        weights @ (log_ball - log_mass) + np.log(sd).sum() - d / 2 * np.log(2 * np.pi * np.e)
-    )
+    whitened = centred @ axes / sd
+
+    # The density at a point is the mass of its k neighbours over the volume of their ball.
+    radii, nearest = KDTree(whitened).query(whitened, k + 1)
+    log_unit_ball = d / 2 * np.log(np.pi) - special.gammaln(d / 2 + 1)
+    log_volume = log_unit_ball + d * np.log(radii[:, -1].clip(1e-12))
+    log_mass = np.log(weights[nearest[:, 1:]].mean(axis=1)) + special.digamma(k)
+    of_standard_normal = d / 2 * np.log(2 * np.pi * np.e)
+    return float(weights @ (log_volume - log_mass) + np.log(sd).sum() - of_standard_normal)
 
 
 def to_zero_offset(
@@ -112,25 +162,26 @@ def to_zero_offset(
     n = len(values)
     weights = np.full(n, 1 / n) if weights is None else weights / weights.sum()
     ess = 1 / np.sum(weights**2)
-    varying = np.ptp(offsets[weights > 0], axis=0) > 0
-    if ess < _DRAWS_PER_SLOPE or not varying.any():
+    offsets = offsets[:, np.ptp(offsets[weights > 0], axis=0) > 0]
+    if ess < _DRAWS_PER_SLOPE or not offsets.size:
         return values
 
-    offsets = offsets[:, varying]
     offsets /= np.sqrt(weights @ (offsets - weights @ offsets) ** 2)
     centre = weights @ offsets
     _, spread, axes = np.linalg.svd(np.sqrt(weights)[:, None] * (offsets - centre), False)
     rank = min(int(np.sum(spread > 1e-6 * spread[0])), int(ess // _DRAWS_PER_SLOPE))
     to_scores = axes[:rank].T / spread[:rank]
-    scores, observed_scores = (offsets - centre) @ to_scores, -centre @ to_scores
-    degrees_of_freedom = np.sqrt((ess - 1) / (ess - 1 - rank))
+    scores = (offsets - centre) @ to_scores
+    observed_scores = -centre @ to_scores
+    # Residuals are smaller than the errors, by the degrees of freedom that the fit takes.
+    inflation = np.sqrt((ess - 1) / (ess - 1 - rank))
 
     moved = np.empty(values.shape)
     for j, y in enumerate(values.T.copy()):
         mean = weights @ y
         # The scores are orthonormal under the weights, so least squares is one product.
         slopes = _robust_slopes(scores, y - mean, weights) if robust else (weights * y) @ scores
-        residuals = (y - mean - scores @ slopes) * degrees_of_freedom
+        residuals = (y - mean - scores @ slopes) * inflation
         moved[:, j] = mean + observed_scores @ slopes + residuals
     return moved
 
@@ -140,27 +191,27 @@ def _robust_slopes(scores: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np
     design = np.column_stack([np.ones(len(y)), scores])
     fitted = (weights * y) @ design  # the columns are orthonormal under these weights
     for _ in range(4):
-        misses = np.abs(y - design @ fitted)
-        bend = 2 * np.quantile(misses, 0.5, weights=weights, method="inverted_cdf")
-        if bend == 0:
+        errors = np.abs(y - design @ fitted)
+        threshold = 2 * np.quantile(errors, 0.5, weights=weights, method="inverted_cdf")
+        if threshold == 0:
             break
-        weighted = design.T * (weights * bend / np.maximum(misses, bend))
+        weighted = design.T * (weights * threshold / np.maximum(errors, threshold))
         fitted = np.linalg.lstsq(weighted @ design, weighted @ y)[0]
     return fitted[1:]
 
 
-def _unbounded(x: np.ndarray, low: float, high: float) -> np.ndarray:
-    if np.isfinite(high - low):
-        return logit(np.clip((x - low) / (high - low), 1e-15, 1 - 1e-15))
-    if np.isfinite(low) or np.isfinite(high):
-        return np.log(np.maximum(np.minimum(x - low, high - x), 1e-300))
-    return x
+def _unbounded(x: np.ndarray, marginal: Marginal) -> np.ndarray:
+    if _may_have_gaps(marginal):
+        return special.ndtri(marginal.cdf(x).clip(_SMALLEST_TAIL, 1 - _SMALLEST_TAIL))
+    return to_real_line(x, *marginal.support())
 
 
-def _bounded(y: np.ndarray, low: float, high: float) -> np.ndarray:
-    if np.isfinite(high - low):
-        return low + (high - low) * expit(y)
-    if np.isfinite(low) or np.isfinite(high):
-        gap = np.exp(np.minimum(y, 700))
-        return low + gap if np.isfinite(low) else high - gap
-    return y
+def _bounded(y: np.ndarray, marginal: Marginal) -> np.ndarray:
+    if _may_have_gaps(marginal):
+        return marginal.ppf(special.ndtr(y).clip(_SMALLEST_TAIL, 1 - _SMALLEST_TAIL))
+    return from_real_line(y, *marginal.support())
+
+
+def _may_have_gaps(marginal: Marginal) -> bool:
+    """A histogram, or a random variable such as a mixture. Normal scores close their gaps."""
+    return isinstance(marginal.dist, stats.rv_histogram) or hasattr(marginal, "variable")

@@ -10,7 +10,8 @@ _MOST_DRAWS = 1000
 _FEWEST_EFFECTIVE = 40  # with fewer, a CDF is often 0.2 off by chance alone
 _FEWEST_IN_CHAINS = 80  # a short chain overrates its own worth
 _R_HAT_ALARM = 1.3  # many short chains can be above the usual 1.1 and, pooled, still be right
-_WIDTH_ALARM, _SHIFT_ALARM = 1.3, 0.4
+_WIDTH_ALARM = 1.3
+_SHIFT_ALARM = 0.4
 
 
 class ConvergenceWarning(CalverWarning):
@@ -26,18 +27,23 @@ class FarFromSimulations(CalverWarning):
 
 
 def warn_if_few(posterior: Posterior, advice: str = "raise the budget") -> None:
-    chains, moving = posterior.chains, np.ptp(posterior.draws, axis=0) > 0
+    """Warn if the chains disagree, or if the draws are worth few independent ones."""
+    chains = posterior.chains
+    varying = np.ptp(posterior.draws, axis=0) > 0
     if chains is not None and min(chains.shape[:2]) > 1:
-        within, between = chains.var(axis=1).mean(axis=0), chains.mean(axis=1).var(axis=0, ddof=1)
-        if (apart := moving & (between > (_R_HAT_ALARM**2 - 1) * within)).any():
+        within = chains.var(axis=1).mean(axis=0)
+        between = chains.mean(axis=1).var(axis=0, ddof=1)
+        apart = varying & (between > (_R_HAT_ALARM**2 - 1) * within)
+        if apart.any():
             warn(
                 f"the chains disagree about {posterior.names[apart.argmax()]}. It may have several "
                 "modes, whose shares the chains cannot find; use SMCABC, or run for longer",
                 ConvergenceWarning,
             )
             return
+
     fewest = _FEWEST_EFFECTIVE if chains is None else _FEWEST_IN_CHAINS
-    if posterior.effective_size()[moving].min(initial=np.inf) < fewest:
+    if posterior.effective_size()[varying].min(initial=np.inf) < fewest:
         warn(
             f"the draws are worth fewer than {fewest} independent ones, so the "
             f"posterior is noisy; {advice}",
@@ -46,6 +52,7 @@ def warn_if_few(posterior: Posterior, advice: str = "raise the budget") -> None:
 
 
 def warn_if_loose(theta: np.ndarray, offsets: np.ndarray, weights: np.ndarray, advice: str) -> None:
+    """Warn if the `looseness` of an ABC posterior is more than slight."""
     width, shift = looseness(theta, offsets, weights)
     if width > _WIDTH_ALARM or shift > _SHIFT_ALARM:
         warn(
@@ -64,32 +71,49 @@ def looseness(theta: np.ndarray, offsets: np.ndarray, weights: np.ndarray) -> tu
     correlation is measured on the other.
     """
     rows = slice(None, None, len(theta) // _MOST_DRAWS + 1)
-    theta, offsets, weights = theta[rows], offsets[rows], weights[rows] / weights[rows].sum()
-    ess, offsets = 1 / np.sum(weights**2), offsets[:, np.ptp(offsets, axis=0) > 0]
-    theta = theta[:, np.ptp(theta, axis=0) > 0]
+    theta = _varying_columns(theta[rows])
+    offsets = _varying_columns(offsets[rows])
+    weights = weights[rows] / weights[rows].sum()
+    ess = 1 / np.sum(weights**2)
     if ess < 20 or not offsets.size or not theta.size:
         return 1.0, 0.0
+
     # Normal scores tame heavy tails. A last row, of no weight, stands for the data.
     ranks = stats.rankdata(np.vstack([offsets, 0 * offsets[0]]), axis=0)
-    weights, most = np.append(weights, 0), int(ess / 8)
-    y = _whitened(special.ndtri(ranks / (len(ranks) + 1)), weights, most)
+    weights = np.append(weights, 0)
+    y = _whitened(special.ndtri(ranks / (len(ranks) + 1)), weights, most=int(ess / 8))
+
+    # The functions of theta are linear or quadratic.
     x = _whitened(np.vstack([theta, theta[0]]), weights)
     d = x.shape[1]
     first, second = np.triu_indices(d) if d <= 3 else np.diag_indices(d)
     x = np.hstack([x, x[:, first] * x[:, second]])
 
-    found, even = [], np.arange(len(x)) % 2 == 0
-    for fit, held in ((weights * even, weights * ~even), (weights * ~even, weights * even)):
-        a, b = _whitened(x, fit), _whitened(y, fit)
-        if a.size and b.size:
-            left, _, right = np.linalg.svd((a.T * fit) @ b, full_matrices=False)
-            u, v = _standard(a @ left[:, 0], held), _standard(b @ right[0], held)
-            found.append((held @ (u * v) / held.sum(), abs(v[-1])))
-    r, data_at = np.mean(found, axis=0) if found else (0.0, 0.0)
+    r, data_score = _canonical_correlation(x, y, weights)
     if r < 3 / np.sqrt(ess):
         return 1.0, 0.0
     width = 1 / np.sqrt(max(1 - r**2, 1e-12))
-    return float(width), float(r * data_at * width)
+    return float(width), float(r * data_score * width)
+
+
+def _canonical_correlation(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The largest one, cross-validated, and how many sd the last row of y is along its axis."""
+    found = []
+    for half in (0, 1):
+        fitted = weights * (np.arange(len(x)) % 2 == half)
+        held_out = weights - fitted
+        a = _whitened(x, fitted)
+        b = _whitened(y, fitted)
+        if a.size and b.size:
+            left, _, right = np.linalg.svd((a.T * fitted) @ b, full_matrices=False)
+            u = _standard(a @ left[:, 0], held_out)
+            v = _standard(b @ right[0], held_out)
+            found.append((held_out @ (u * v) / held_out.sum(), abs(v[-1])))
+    return np.mean(found, axis=0) if found else np.zeros(2)
+
+
+def _varying_columns(x: np.ndarray) -> np.ndarray:
+    return x[:, np.ptp(x, axis=0) > 0]
 
 
 def _standard(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -99,7 +123,7 @@ def _standard(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def _whitened(x: np.ndarray, weights: np.ndarray, most: int | None = None) -> np.ndarray:
-    """The leading principal components, each with variance 1."""
+    """The leading principal components, each with variance 1. Those with none are dropped."""
     z = _standard(x, weights)
     variances, axes = np.linalg.eigh((z.T * weights) @ z / weights.sum())
     kept = np.flatnonzero(variances > 1e-12)[::-1][:most]

@@ -10,28 +10,24 @@ _MOST_PROBES = 500
 
 
 class FailureRegion:
-    """The parameters of failed runs, if they lie together. Failures by pure chance are no wall."""
+    """The parameters of failed runs, if they lie together. Failures by pure chance make none."""
 
     def __init__(self, theta: np.ndarray, failed: np.ndarray) -> None:
         self._points = theta[failed & _lie_together(theta[-_MOST_RUNS:], failed[-_MOST_RUNS:])]
+        self.exists = len(self._points) > 0
 
-    @property
-    def exists(self) -> bool:
-        return len(self._points) > 0
+    def overlaps(self, *samples: np.ndarray) -> bool:
+        """Whether the region enters the ellipsoid around any of these sets of draws."""
+        return self.exists and any(map(self._enters, samples))
 
-    def overlaps(self, *clouds: np.ndarray) -> bool:
-        """Whether a wall enters the ellipsoid around any of these sets of draws."""
-        for cloud in clouds if self.exists else ():
-            sd = cloud.std(axis=0)
-            z, walls = (
-                (x - cloud.mean(axis=0)) / np.where(sd > 0, sd, np.inf)
-                for x in (cloud, self._points)
-            )
-            precision = np.linalg.inv(z.T @ z / len(z) + 1e-12 * np.eye(len(sd)))
-            reach, distance = (np.sum(x @ precision * x, axis=1) for x in (z, walls))
-            if distance.min() <= 1.2 * reach.max():
-                return True
-        return False
+    def _enters(self, draws: np.ndarray) -> bool:
+        sd = draws.std(axis=0)
+        z = (np.vstack([draws, self._points]) - draws.mean(axis=0)) / np.where(sd > 0, sd, np.inf)
+        n, d = draws.shape
+        # The ridge bears a singular covariance, as that of shares which add up to 1.
+        precision = np.linalg.inv(z[:n].T @ z[:n] / n + 1e-12 * np.eye(d))
+        mahalanobis = np.sum(z @ precision * z, axis=1)
+        return mahalanobis[n:].min() <= 1.2 * mahalanobis[:n].max()
 
 
 def _lie_together(theta: np.ndarray, failed: np.ndarray) -> bool:
@@ -39,9 +35,10 @@ def _lie_together(theta: np.ndarray, failed: np.ndarray) -> bool:
     rate = failed.mean() if len(failed) > _NEIGHBOURS else 0
     if not 0 < rate < 1:
         return False
-    scaled = stats.rankdata(theta, axis=0)
+    ranks = stats.rankdata(theta, axis=0)
     probes = np.flatnonzero(failed)[:: failed.sum() // _MOST_PROBES + 1]
-    nearest = KDTree(scaled).query(scaled[probes], _NEIGHBOURS + 1)[1]
-    beside = failed[nearest[nearest != probes[:, None]]]
+    nearest = KDTree(ranks).query(ranks[probes], _NEIGHBOURS + 1)[1]
+    neighbour_failed = failed[nearest[nearest != probes[:, None]]]
     # Each pair may be counted from both ends, which doubles the variance.
-    return bool(beside.mean() - rate > 3.5 * np.sqrt(2 * rate * (1 - rate) / len(beside)))
+    standard_error = np.sqrt(2 * rate * (1 - rate) / len(neighbour_failed))
+    return bool(neighbour_failed.mean() - rate > 3.5 * standard_error)

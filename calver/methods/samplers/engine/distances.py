@@ -23,6 +23,7 @@ def distances(
         if (found < 0).any():
             raise ValueError(f"distance returned {found[found < 0][0]}; it must be 0 or more")
         return found.reshape(len(rows), -1).astype(float)
+
     errors = np.abs(outputs - observed.ravel())
     if distance == "intersection":
         return errors
@@ -42,9 +43,11 @@ def spread(outputs: np.ndarray) -> np.ndarray:
 
 def scatter(theta: np.ndarray, outputs: np.ndarray) -> np.ndarray:
     """Each run's outputs less those of the run with the nearest parameters: mostly noise."""
-    ranks, own = stats.rankdata(theta, axis=0), np.arange(len(theta))
+    ranks = stats.rankdata(theta, axis=0)
     first, second = KDTree(ranks).query(ranks, 2)[1].T
-    return (outputs - outputs[np.where(first == own, second, first)]) / np.sqrt(2)
+    # Among equal parameters, a run need not be listed as its own nearest.
+    neighbour = np.where(first == np.arange(len(theta)), second, first)
+    return (outputs - outputs[neighbour]) / np.sqrt(2)
 
 
 def adapted_scale(
@@ -56,13 +59,16 @@ def adapted_scale(
     parameters explain, so an informative output counts for more. A scale is at least the distance
     of the closest runs, so an output that the model cannot reach does not drown the others.
     """
-    miss, closest = _typical(offsets, otherwise), np.quantile(np.abs(offsets), 0.02, axis=0)
+    miss = _typical(offsets, otherwise)
+    closest = np.quantile(np.abs(offsets), 0.02, axis=0)
     return np.minimum(miss, np.maximum(_typical(noise, miss), closest))
 
 
 def _typical(values: np.ndarray, otherwise: np.ndarray | float) -> np.ndarray:
-    middle, mean = np.median(np.abs(values), axis=0), np.abs(values).mean(axis=0)
-    return np.where(middle > 0, middle, np.where(mean > 0, mean, otherwise))
+    """Each column's median size; where that is 0 its mean size, or else `otherwise`."""
+    median = np.median(np.abs(values), axis=0)
+    mean = np.abs(values).mean(axis=0)
+    return np.select([median > 0, mean > 0], [median, mean], otherwise)
 
 
 def soften(found: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -75,4 +81,4 @@ def soften(found: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 def matches(found: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
     """Which runs meet every tolerance. A failed run has NaN distances, and meets none."""
-    return np.asarray((found <= tolerance).all(axis=-1))
+    return np.all(found <= tolerance, axis=-1)

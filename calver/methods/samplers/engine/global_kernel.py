@@ -25,6 +25,8 @@ _SHARES = np.array([0.8, 0.15, 0.05])
 
 @dataclass
 class GlobalProposal:
+    """A mixture of normal distributions in the normal scores of `space`."""
+
     space: Space
     in_scores: Mixture
 
@@ -35,9 +37,12 @@ class GlobalProposal:
         weights = flattened(weights[weights > 0], scores.shape[1])
         variances, log_likelihoods = _cross_validated(scores, weights)
         mean, axes = _principal(scores, weights)
+
+        # A normal density to a power, times the standard normal, is normal again.
         powers = _power(log_likelihoods, weights) / 2.0 ** np.arange(len(_SHARES))[:, None]
         precisions = 1 + powers * (1 / variances - 1)
         centres = (powers * (mean @ axes) / variances / precisions) @ axes.T
+
         # QR gives the Cholesky factor without squaring a posterior's tiny width.
         upper = np.linalg.qr(axes.T / np.sqrt(precisions)[:, :, None], mode="r")
         upper *= np.sign(np.diagonal(upper, axis1=1, axis2=2))[:, :, None]
@@ -46,8 +51,9 @@ class GlobalProposal:
     def draw_inside(
         self, tries: int, low: np.ndarray, high: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        endless = np.full(len(low), np.inf)
-        points = self.space.from_scores(self.in_scores.draw_inside(tries, -endless, endless, rng))
+        """Those of `tries` draws that fall inside a box."""
+        infinite = np.full(len(low), np.inf)
+        points = self.space.from_scores(self.in_scores.draw_inside(tries, -infinite, infinite, rng))
         return points[((points > low) & (points < high)).all(axis=1)]
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
@@ -70,8 +76,9 @@ def _cross_validated(scores: np.ndarray, weights: np.ndarray) -> tuple[np.ndarra
     folds = np.arange(len(scores)) % _FOLDS
     offsets = np.empty(scores.shape)
     for fold in np.unique(folds):
-        mean, axes = _principal(scores[folds != fold], weights[folds != fold])
-        offsets[folds == fold] = (scores[folds == fold] - mean) @ axes
+        held_out = folds == fold
+        mean, axes = _principal(scores[~held_out], weights[~held_out])
+        offsets[held_out] = (scores[held_out] - mean) @ axes
     variances = np.einsum("k,ka->a", weights, offsets**2).clip(1e-24, 1)
     return variances, np.sum(scores**2 - offsets**2 / variances, axis=1) / 2
 

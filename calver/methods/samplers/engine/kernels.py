@@ -37,18 +37,22 @@ class Mixture:
 
 def perturb(kernel: str, points: np.ndarray, weights: np.ndarray, ahead: np.ndarray) -> Mixture:
     """The proposal around weighted `points`; `ahead` are their weights at the next tolerance."""
-    points, ahead, weights = points[weights > 0], ahead[weights > 0], weights[weights > 0]
+    points = points[weights > 0]
+    ahead = ahead[weights > 0]
     n, d = points.shape
-    weights = flattened(weights, d)
+    weights = flattened(weights[weights > 0], d)
+
     if kernel == "uniform":
         factors = _factor(np.diag((np.ptp(points, axis=0) / 2) ** 2), points)
     elif kernel == "gaussian" or np.count_nonzero(ahead) <= 2 * (d + 1):
         factors = np.sqrt(2) * covariance_factor(points, weights)
     else:
-        targets, shares = points[ahead > 0], flattened(ahead[ahead > 0], d)
+        targets = points[ahead > 0]
+        shares = flattened(ahead[ahead > 0], d)
         mean, covariance = moments(targets, shares)
         # Filippi et al. (2013): the sum over targets k of w_k (θ_k − θ_j)(θ_k − θ_j)ᵀ.
         covariances = covariance + np.einsum("ja,jb->jab", mean - points, mean - points)
+
         count = min(len(targets) // 4, _MOST_NEIGHBOURS)
         if kernel == "neighbours" and count >= 10 * d * d:
             # One parent in four keeps a wide kernel, which bounds the weights in the tails.
@@ -56,6 +60,7 @@ def perturb(kernel: str, points: np.ndarray, weights: np.ndarray, ahead: np.ndar
             covariances[narrow] = _neighbour_moments(points[narrow], targets, shares, count)
             weights = _thinned_where_crowded(points, weights, min(count, 50))
         factors = _factor(covariances, points)
+
     return Mixture(points, weights, np.broadcast_to(factors, (n, d, d)).copy(), kernel == "uniform")
 
 
@@ -79,7 +84,8 @@ def _neighbour_moments(
 ) -> np.ndarray:
     """The locally optimal covariance of each point, from its `count` nearest targets only."""
     sd = _sd(targets)
-    tree, covariances = KDTree(targets / sd), []
+    tree = KDTree(targets / sd)
+    covariances = []
     for block in np.array_split(points, len(points) // 1000 + 1):
         nearest = tree.query(block / sd, count)[1]
         steps = targets[nearest] - block[:, None]
@@ -89,8 +95,11 @@ def _neighbour_moments(
 
 
 def _thinned_where_crowded(points: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
-    """Parents' chances over a power of their density. Without this, narrow kernels pile the
-    proposals on a sharp peak, and a few particles with huge weights must stand for the tails."""
+    """Parents' chances over a power of their density.
+
+    Without this, narrow kernels pile the proposals on a sharp peak, and a few particles with huge
+    weights must stand for the tails.
+    """
     scaled = points / _sd(points)
     radii, nearest = KDTree(scaled).query(scaled, count)
     density = weights[nearest].sum(axis=1) / np.maximum(radii[:, -1], 1e-9) ** points.shape[1]
@@ -103,13 +112,14 @@ def _sd(points: np.ndarray) -> np.ndarray:
 
 
 def moments(points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and covariance, for weights that add up to 1."""
     # einsum, unlike BLAS, rounds the same way whatever the number of threads.
     mean = np.einsum("k,ka->a", weights, points)
     return mean, np.einsum("ka,kb->ab", weights[:, None] * (points - mean), points - mean)
 
 
 def _factor(covariances: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Each variance is raised in proportion to itself, so that the units do not matter."""
+    """Cholesky factors. Each variance is raised in proportion to itself, whatever its units."""
     resolution = (1e-14 * np.median(np.abs(points), axis=0)) ** 2 + 1e-300
     variances = np.diagonal(covariances, axis1=-2, axis2=-1)
     ridge = (1e-10 * variances + resolution)[..., None] * np.eye(points.shape[1])
@@ -128,7 +138,9 @@ def _draw_inside(
 ) -> np.ndarray:
     """In 20 dimensions most draws miss a box, so each is dropped at its first stray coordinate."""
     d = centres.shape[1]
-    points, z, found = np.empty((counts.sum(), d)), np.empty(d), 0
+    points = np.empty((counts.sum(), d))
+    z = np.empty(d)
+    found = 0
     for j in range(len(centres)):
         for _ in range(counts[j]):
             for a in range(d):
@@ -154,31 +166,40 @@ def _log_density(
 ) -> np.ndarray:
     """A running log-sum-exp over parents. The inner loops run over points, and so vectorise."""
     n, d = points.shape
-    peak, total = np.full(n, -1e300), np.zeros(n)
+    peak = np.full(n, -1e300)
+    total = np.zeros(n)
     for start in range(0, n, 128):
         x = points[start : start + 128].T.copy()
         size = x.shape[1]
-        z, squares = np.empty((d, size)), np.empty(size)
+        z = np.empty((d, size))
+        squares = np.empty(size)
         for j in range(len(centres)):
+            # Solve factors[j] @ z = x - centres[j] by forward substitution.
             squares[:] = 0.0
             for a in range(d):
-                row, centre, inverse = z[a], centres[j, a], 1 / factors[j, a, a]
+                row = z[a]
+                centre = centres[j, a]
+                inverse = 1 / factors[j, a, a]
                 for i in range(size):
                     row[i] = x[a, i] - centre
                 for b in range(a):
-                    earlier, factor = z[b], factors[j, a, b]
+                    earlier = z[b]
+                    factor = factors[j, a, b]
                     for i in range(size):
                         row[i] -= factor * earlier[i]
                 for i in range(size):
                     row[i] *= inverse
                     square = row[i] * row[i]
                     squares[i] = max(squares[i], square) if uniform else squares[i] + square
+
             for i in range(size):
                 if uniform and squares[i] > 1 + 1e-9:
                     continue
-                term, k = log_heights[j] - (0.0 if uniform else squares[i] / 2), start + i
+                term = log_heights[j] - (0.0 if uniform else squares[i] / 2)
+                k = start + i
                 if term > peak[k]:
-                    peak[k], total[k] = term, total[k] * np.exp(peak[k] - term) + 1
+                    total[k] = total[k] * np.exp(peak[k] - term) + 1
+                    peak[k] = term
                 elif term > peak[k] - 40:
                     total[k] += np.exp(term - peak[k])
     return peak + np.log(total)

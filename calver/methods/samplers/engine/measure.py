@@ -40,6 +40,7 @@ class Measure(Work):
         outputs = self.observed.blanked(chunk.pop("data"), *chunk.get("shapes", ())[:1])
         finite = (np.abs(outputs) < _LARGEST_OUTPUT).all(axis=1)
         outputs[~finite] = np.nan
+
         found = np.full((len(theta), 1), np.nan)
         if finite.any():
             measured = distances(self.distance, outputs[finite], self.observed.values, scale)
@@ -63,6 +64,6 @@ class Measure(Work):
 
 def shortened(outputs: np.ndarray, size: int) -> np.ndarray:
     """Rows of outputs, with neighbouring entries added up so that `size` are left."""
-    if size in (0, outputs.shape[1]):
-        return outputs if size else outputs[:, :0].copy()
+    if size == outputs.shape[1]:
+        return outputs
     return np.add.reduceat(outputs, np.arange(size) * outputs.shape[1] // size, axis=1)

@@ -17,13 +17,15 @@ def quantile_step(
     along the line from those quantiles to the previous tolerances.
     """
     strict = np.maximum(np.quantile(distances, share, axis=0, method="inverted_cdf"), floor)
-    loose = strict if matches(distances, strict).mean() >= share else previous
-    for _ in range(_BISECTIONS if loose is previous else 0):
-        middle = (strict + loose) / 2
-        if matches(distances, middle).mean() >= share:
-            loose = middle
-        else:
-            strict = middle
+    loose = strict
+    if matches(distances, strict).mean() < share:
+        loose = previous
+        for _ in range(_BISECTIONS):
+            middle = (strict + loose) / 2
+            if matches(distances, middle).mean() >= share:
+                loose = middle
+            else:
+                strict = middle
     tolerance = np.maximum(distances[matches(distances, loose)].max(axis=0), floor)
     if (tolerance < previous).any():
         return tolerance

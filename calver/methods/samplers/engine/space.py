@@ -1,73 +1,107 @@
-"""The continuous space that samplers move in."""
+"""The continuous space that samplers move in.
 
-from typing import Any
+Its coordinates are independent under the prior, so one kernel and one weight formula serve every
+kind of parameter:
+
+- a continuous parameter that depends on no other is its own coordinate;
+- one that does depend on others has its normal score given the earlier ones (`Prior.latent`);
+- a discrete or fixed one has a quantile level of its prior, which is uniform on (0, 1).
+"""
+
+from typing import Protocol, runtime_checkable
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special, stats
 
-from calver.core import prior as priors
 from calver.core.inputs.data_sets import listed, parameter_values
+from calver.core.prior import Prior, PriorLike
+from calver.core.prior.transforms import normal_score
+
+_LEVEL = stats.uniform()
+
+
+@runtime_checkable
+class Region(Protocol):
+    """A part of the prior, such as a history match. It may also have `names` and a `prior`."""
+
+    def non_implausible(self, theta: np.ndarray, /) -> ArrayLike:
+        """Whether each row lies inside."""
+
+    def sample(self, n: int, seed: int, /) -> ArrayLike:
+        """Draws from the prior, cut down to the region."""
 
 
 class Space:
-    """A prior, perhaps cut down to a region, with its discrete parameters made continuous.
+    """A prior, perhaps cut down to a region. `theta` turns its points into parameters."""
 
-    A point holds a continuous parameter as itself and a discrete one as a quantile level of its
-    prior. The levels are uniform, so one kernel and one weight formula serve both kinds.
-    """
+    def __init__(self, prior: PriorLike, region: Region | None = None) -> None:
+        self.prior = Prior(prior)
+        self.region = region
+        self._region_order = _region_order(self.prior, region)
 
-    def __init__(self, prior: priors.Prior, region: Any = None) -> None:
-        self.prior, self.region = prior, region
-        self._to_region = _region_order(prior, region)
-        self.marginals = list(prior.values())
-        discrete = prior.discrete
-        self.discrete = np.flatnonzero(discrete)
-        self.low, self.high = np.where(discrete, [[0.0], [1.0]], prior.bounds)
+        latent = self.prior.latent
+        names = list(latent)
+        self._discrete = {j: latent[names[j]] for j in np.flatnonzero(latent.discrete)}
+        self._coordinates = Prior(latent | {names[j]: _LEVEL for j in self._discrete})
+        self._marginals = list(self._coordinates.values())
+        self.low, self.high = self._coordinates.bounds
+
         # A scipy.stats call costs more than a cheap simulation, so flat densities skip it.
-        flat = discrete | [marginal.dist.name == "uniform" for marginal in self.marginals]
+        flat = np.array([marginal.dist.name == "uniform" for marginal in self._marginals])
         self._log_flat = -np.log((self.high - self.low)[flat]).sum()
         self._curved = np.flatnonzero(~flat)
 
     def draw(self, n: int, rng: np.random.Generator) -> np.ndarray:
-        if self.region is not None:
-            return self._draw_from_region(n, rng)
-        points = rng.random((n, len(self.marginals))).clip(1e-300)
-        for j, marginal in enumerate(self.marginals):
-            if j not in self.discrete:
-                points[:, j] = marginal.ppf(points[:, j])
+        """`n` points from the prior, inside any region."""
+        if self.region is None:
+            return self._coordinates.sample(n, rng)
+
+        names = [list(self.prior)[j] for j in self._region_order]
+        drawn = self.region.sample(n, int(rng.integers(2**63)))
+        theta = parameter_values(drawn, names, "region.sample")
+        if theta.shape != (n, len(names)):
+            raise ValueError(
+                f"region.sample({n}, seed) returned shape {theta.shape}; it needs {n} rows and "
+                f"a column for each of {', '.join(self.prior)}"
+            )
+        theta = theta[:, np.argsort(self._region_order)]
+        if not (self.prior.log_density(theta) > -np.inf).all():
+            raise ValueError("region.sample drew points outside the prior; give both one prior")
+
+        points = self.prior.to_latent(theta)
+        for j, marginal in self._discrete.items():
+            points[:, j] = marginal.cdf(points[:, j]) - rng.random(n) * marginal.pmf(points[:, j])
         return points
 
     def theta(self, points: np.ndarray) -> np.ndarray:
-        theta = points.copy()
-        for j in self.discrete:
-            theta[:, j] = self.marginals[j].ppf(points[:, j])
-        return theta
+        """The parameters that rows of `points` stand for."""
+        latent = points.copy()
+        for j, marginal in self._discrete.items():
+            latent[:, j] = marginal.ppf(points[:, j])
+        return self.prior.from_latent(latent)
 
     def to_scores(self, points: np.ndarray) -> np.ndarray:
         """Normal scores: the prior's points become standard normal. Each tail keeps its digits."""
-        scores = np.empty(points.shape)
-        for j, law in enumerate(self._laws()):
-            below, above = law.cdf(points[:, j]), law.sf(points[:, j])
-            smaller = special.ndtri(np.minimum(below, above).clip(1e-300))
-            scores[:, j] = np.where(below < above, smaller, -smaller)
-        return scores
+        columns = zip(self._marginals, points.T, strict=True)
+        return np.column_stack([normal_score(p.cdf(x), p.sf(x)) for p, x in columns])
 
     def from_scores(self, scores: np.ndarray) -> np.ndarray:
-        points, tails = np.empty(scores.shape), special.ndtr(-np.abs(scores))
-        for j, law in enumerate(self._laws()):
-            low = scores[:, j] < 0
-            points[low, j], points[~low, j] = law.ppf(tails[low, j]), law.isf(tails[~low, j])
+        """The inverse of `to_scores`."""
+        points = np.empty(scores.shape)
+        tails = special.ndtr(-np.abs(scores))
+        for j, marginal in enumerate(self._marginals):
+            lower = scores[:, j] < 0
+            points[lower, j] = marginal.ppf(tails[lower, j])
+            points[~lower, j] = marginal.isf(tails[~lower, j])
         return points
-
-    def _laws(self) -> list[Any]:
-        return [stats.uniform if j in self.discrete else m for j, m in enumerate(self.marginals)]
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         """Of the whole prior: cutting it to the region only scales it."""
         inside = ((points > self.low) & (points < self.high)).all(axis=1)
         log_density = np.where(inside, self._log_flat, -np.inf)
         for j in self._curved:
-            log_density[inside] += self.marginals[j].logpdf(points[inside, j])
+            log_density[inside] += self._marginals[j].logpdf(points[inside, j])
         return log_density
 
     def allowed(self, points: np.ndarray) -> np.ndarray:
@@ -75,38 +109,31 @@ class Space:
         points = points[np.isfinite(self.log_density(points))]
         if self.region is None or not len(points):
             return points
-        theta = self.theta(points)[:, self._to_region]
+        theta = self.theta(points)[:, self._region_order]
         return points[np.asarray(self.region.non_implausible(theta), dtype=bool)]
 
-    def _draw_from_region(self, n: int, rng: np.random.Generator) -> np.ndarray:
-        names = [list(self.prior)[j] for j in self._to_region]
-        drawn = self.region.sample(n, int(rng.integers(2**63)))
-        points = parameter_values(drawn, names, "region.sample")
-        if points.shape != (n, len(self.marginals)):
-            raise ValueError(
-                f"region.sample({n}, seed) returned shape {points.shape}; it needs {n} rows and "
-                f"a column for each of {', '.join(self.prior)}"
-            )
-        points = points[:, np.argsort(self._to_region)]
-        if not (self.prior.log_density(points) > -np.inf).all():
-            raise ValueError("region.sample drew points outside the prior; give both one prior")
-        for j in self.discrete:
-            marginal, values = self.marginals[j], points[:, j]
-            points[:, j] = marginal.cdf(values) - rng.random(n) * marginal.pmf(values)
-        return points
 
-
-def _region_order(prior: priors.Prior, region: Any) -> list[int]:
-    """Where each of the region's parameters stands in the prior, if the region names them."""
-    names = list(getattr(region, "names", prior))
-    if sorted(names) != sorted(prior):
-        raise ValueError(
-            f"the region is on {listed(names)}, and the prior on {listed(list(prior))}"
+def _region_order(prior: Prior, region: Region | None) -> list[int]:
+    """Where each of the region's parameters stands in the prior, once the two are seen to agree."""
+    if not isinstance(region, Region | None):
+        raise TypeError(
+            "region must have non_implausible(theta) and sample(n, seed), as the result of "
+            f"calver.history_match does; got {region!r}"
         )
-    levels = np.linspace(0.01, 0.99, 21)
-    for name, theirs in getattr(region, "prior", {}).items():
-        if not np.allclose(theirs.ppf(levels), prior[name].ppf(levels), atol=0):
+    ours = list(prior)
+    names = list(getattr(region, "names", ours))
+    if sorted(names) != sorted(ours):
+        raise ValueError(f"the region is on {listed(names)}, and the prior on {listed(ours)}")
+
+    if hasattr(region, "prior"):
+        # A dependent parameter's quantiles move with the others' levels, so this sees dependence.
+        rng = np.random.default_rng(0)
+        levels = {name: rng.permutation(np.linspace(0.01, 0.99, 21)) for name in ours}
+        theirs = Prior(prior | Prior(region.prior))
+        same = np.isclose(theirs.from_unit(levels), prior.from_unit(levels), atol=0).all(axis=0)
+        if not same.all():
             raise ValueError(
-                f"the region was found under another prior for {name}; give both one prior"
+                f"the region was found under another prior for {ours[same.argmin()]}; "
+                "give both one prior"
             )
-    return [list(prior).index(name) for name in names]
+    return [ours.index(name) for name in names]
