@@ -49,7 +49,7 @@ class MCMCABC(ABCSampler):
     >>> from scipy import stats
     >>> def total(theta, rng):
     ...     return rng.poisson(7 * theta)
-    >>> fit = calver.MCMCABC(total, {"rate": stats.gamma(2, scale=5)}, 5000, tolerance=6, chains=8)
+    >>> fit = calver.MCMCABC(total, {"rate": stats.uniform(0, 30)}, 8000, replicates=4, chains=8)
     >>> posterior = fit([70], seed=1)
     >>> print(len(posterior.chains), posterior.quantile(0.5).round())
     8 [10.]

@@ -138,7 +138,7 @@ def select_model(
 
     shares = np.array([np.bincount(g.particles.model, g.weights(), len(names)) for g in history])
     if (runner.success < 1).any():
-        shares /= runner.success.clip(1e-300)
+        shares = shares / runner.success.clip(1e-300)
         shares /= shares.sum(axis=1, keepdims=True)
         failing = (f"{1 - p:.0%} for {name}" for name, p in zip(names, runner.success, strict=True))
         warn(

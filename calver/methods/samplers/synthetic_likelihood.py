@@ -43,7 +43,7 @@ class SyntheticLikelihood(Sampler):
     >>> from scipy import stats
     >>> def total(theta, rng):
     ...     return rng.poisson(7 * theta)
-    >>> fit = calver.SyntheticLikelihood(total, {"rate": stats.gamma(2, scale=5)}, 25_000)
+    >>> fit = calver.SyntheticLikelihood(total, {"rate": stats.uniform(0, 30)}, 20_000)
     >>> posterior = fit([70], seed=1)
     >>> print(posterior.info["replicates"], posterior.quantile(0.5).round())
     20 [10.]

@@ -163,7 +163,7 @@ class Chains:
 
 
 def _moves(path: np.ndarray) -> np.ndarray:
-    return np.diff(path, axis=1).any(axis=2)
+    return np.any(np.diff(path, axis=1), axis=2)
 
 
 def _adapted(factor: np.ndarray, path: np.ndarray) -> np.ndarray:

@@ -203,7 +203,7 @@ class Collector:
             tried += len(batch)
             accepted += int(matches(batch.distances, tolerance).any(axis=1).sum())
 
-            batch = batch[matches(batch.distances, loosest).any(axis=1)]
+            batch = batch[np.any(matches(batch.distances, loosest), axis=1)]
             best = batch if best is None else best + batch
             if len(best) > wanted:
                 # A stable sort leaves ties in the order of drawing, which is random.

@@ -125,11 +125,11 @@ def _region_order(prior: Prior, region: Region | None) -> list[int]:
     if sorted(names) != sorted(ours):
         raise ValueError(f"the region is on {listed(names)}, and the prior on {listed(ours)}")
 
-    if hasattr(region, "prior"):
+    if region is not None and hasattr(region, "prior"):
         # A dependent parameter's quantiles move with the others' levels, so this sees dependence.
-        rng = np.random.default_rng(0)
-        levels = {name: rng.permutation(np.linspace(0.01, 0.99, 21)) for name in ours}
-        theirs = Prior(prior | Prior(region.prior))
+        grid = np.linspace([0.01] * len(ours), 0.99, 21)
+        levels = np.random.default_rng(0).permuted(grid, axis=0)
+        theirs = Prior(prior | Prior(region.prior))  # in our order
         same = np.isclose(theirs.from_unit(levels), prior.from_unit(levels), atol=0).all(axis=0)
         if not same.all():
             raise ValueError(
