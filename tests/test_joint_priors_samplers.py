@@ -64,6 +64,11 @@ def fit(name, simulator, prior, data, **settings):
     return sampler(simulator, prior, workers=1, **size | settings)(data, 1)
 
 
+def saved_and_loaded(prior, folder):
+    calver.simulate(Noisy(), prior, 5, seed=1).save(folder / "runs.npz")
+    return calver.Simulations.load(folder / "runs.npz").prior
+
+
 def moments(draws, weights=None):
     mean = np.average(draws, axis=0, weights=weights)
     return mean, np.sqrt(np.average((draws - mean) ** 2, axis=0, weights=weights))
@@ -98,10 +103,7 @@ def test_smc_under_a_prior_that_was_saved_and_loaded(source, tmp_path):
     prior = CORRELATED
     if source == "draws":
         prior = calver.Prior.from_draws(pd.DataFrame(NORMAL.rvs(4000, 1), columns=["a", "b"]))
-    calver.simulate(Linear(1, 0), prior, 5, seed=1).save(tmp_path / "runs.npz")
-    loaded = calver.Simulations.load(tmp_path / "runs.npz").prior
-
-    posterior = calver.SMCABC(Linear(1, 0), loaded, 40_000)([2.0], 1)
+    posterior = calver.SMCABC(Linear(1, 0), saved_and_loaded(prior, tmp_path), 40_000)([2.0], 1)
     assert moments(posterior.draws[:, 1], posterior.weights) == pytest.approx(EXACT_B, abs=0.1)
     assert posterior.info["adjusted"]
 
@@ -150,11 +152,14 @@ def test_a_prior_with_an_empty_bin_or_a_cut(name, marginal, reference):
     assert (reference.pdf(posterior.draws) > 0).all()
 
 
-@pytest.mark.parametrize("names", ["a", "ab"])
-def test_adjustment_stays_out_of_the_gap_between_two_modes(names):
+@pytest.mark.parametrize(("names", "from_draws"), [("a", False), ("a", True), ("ab", True)])
+def test_adjustment_stays_out_of_the_gap_between_two_modes(names, from_draws, tmp_path):
     rng = np.random.default_rng(1)
     draws = rng.choice([-1.0, 1.0], (4000, 1)) + rng.normal(0, 0.15, (4000, len(names)))
-    prior = calver.Prior.from_draws(pd.DataFrame(draws, columns=list(names)))
+    prior = {"a": stats.Mixture([stats.Normal(mu=mu, sigma=0.15) for mu in (-1, 1)])}
+    if from_draws:
+        prior = calver.Prior.from_draws(pd.DataFrame(draws, columns=list(names)))
+    prior = saved_and_loaded(prior, tmp_path)
     theta = prior.sample(2000, 2)
     summaries = rng.normal(theta[:, 0], 1.0)
 

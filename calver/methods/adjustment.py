@@ -213,5 +213,6 @@ def _bounded(y: np.ndarray, marginal: Marginal) -> np.ndarray:
 
 
 def _may_have_gaps(marginal: Marginal) -> bool:
-    """A histogram, or a random variable such as a mixture. Normal scores close their gaps."""
-    return isinstance(marginal.dist, stats.rv_histogram) or hasattr(marginal, "variable")
+    """A histogram, SciPy's mixture, or one of `Prior.from_draws`. Normal scores close gaps."""
+    is_mixture = marginal.dist.name == "Mixture" or hasattr(marginal, "joint")
+    return is_mixture or isinstance(marginal.dist, stats.rv_histogram)
