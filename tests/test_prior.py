@@ -77,6 +77,15 @@ def test_a_joint_prior_has_scipys_density_draws_and_marginals(family):
     assert np.array_equal(prior.sample(7, seed=1), ours[:7])
 
 
+def test_shares_add_up_and_keep_their_digits_far_into_the_tails():
+    joint = Prior({NAMES: stats.dirichlet([0.05, 2, 0.05])})
+    scores = np.random.default_rng(1).uniform(-9, 9, (500, 3))
+    shares = joint.from_latent(scores)
+    np.testing.assert_allclose(shares.sum(axis=1), 1, rtol=1e-12)
+    held = (shares > 1e-290).all(axis=1)
+    np.testing.assert_allclose(joint.to_latent(shares)[held, :2], scores[held, :2], atol=1e-6)
+
+
 def test_shares_that_do_not_add_up_are_outside_the_prior():
     prior = Prior({NAMES: JOINTS["dirichlet"]})
     assert np.isneginf(prior.log_density([[0.2, 0.2, 0.2], [1.2, -0.4, 0.2]])).all()

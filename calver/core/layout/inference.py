@@ -73,7 +73,9 @@ def infer_axes(data: np.ndarray, allowed: Sequence[int]) -> Axes:
     steady = [axis for axis in candidates if _CLEAR_RATIO * spread[axis] <= min(spread.values())]
     undecided = by_convention in steady or steady == candidates
     axis = by_convention if undecided else min(steady, key=spread.__getitem__)
-    if axis is None or math.prod(shape) > _MOST_COLUMNS * shape[axis]:
+    if axis not in long:  # a week of many regions, or a few copies of one curve?
+        return Axes(axis, ambiguous=bool(long))
+    if math.prod(shape) > _MOST_COLUMNS * shape[axis]:
         return Axes(axis)
     rows = _along(_pooled_scores(_sample(data, whole=axis)), axis)
     return Axes(rows=axis) if _is_line_list(rows) else Axes(axis)

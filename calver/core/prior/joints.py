@@ -126,9 +126,15 @@ class Dirichlet(Joint):
         return np.column_stack([normal_score(below, above), np.zeros(len(theta))])
 
     def from_normal(self, z: np.ndarray) -> np.ndarray:
-        taken = special.betaincinv(self.alpha[:-1], self._later, special.ndtr(z[:, :-1]))
-        # Not 1 - taken, which would round a tiny last share to 0.
-        kept = special.betaincinv(self._later, self.alpha[:-1], special.ndtr(-z[:, :-1]))
+        # The smaller tail keeps its digits, so it decides, and the other part is what is left.
+        low = z[:, :-1] < 0
+        a = np.where(low, self.alpha[:-1], self._later)
+        b = np.where(low, self._later, self.alpha[:-1])
+        tail = special.ndtr(-np.abs(z[:, :-1]))
+        part = special.betaincinv(a, b, tail)
+        rest = np.where(part < 0.999, 1 - part, special.betainccinv(b, a, tail))
+        taken = np.where(low, part, rest)
+        kept = np.where(low, rest, part)
         ones = np.ones(len(z))
         return np.column_stack([taken, ones]) * np.column_stack([ones, kept.cumprod(axis=1)])
 
