@@ -83,8 +83,8 @@ def test_truths_survive_but_not_without_the_simulators_variance(monkeypatch):
     assert kept >= 0.9 and left < 0.3
 
     def without_noise(self, x, observed, variance, exact_above=0.0):
-        mean, doubt, _ = self.predict(x)
-        return np.abs(mean - observed) / np.sqrt(doubt + variance)
+        mean, emulator_variance, _ = self.predict(x)
+        return np.abs(mean - observed) / np.sqrt(emulator_variance + variance)
 
     monkeypatch.setattr(Emulator, "implausibility", without_noise)
     assert survivors(20)[0] < 0.9
@@ -104,8 +104,8 @@ def test_every_wave_is_remembered_and_designs_stay_inside(several_waves):
     assert len(match.waves) > 1
     alive = np.ones(len(grid), bool)
     for number, wave in enumerate(match.waves, 1):
-        mean, doubt, noise = match.predict(grid, number)
-        alive &= (np.abs(mean - match._region.observed) <= 3 * np.sqrt(doubt + noise))[
+        mean, variance, noise = match.predict(grid, number)
+        alive &= (np.abs(mean - match._region.observed) <= 3 * np.sqrt(variance + noise))[
             :, wave.outputs["used"]
         ].all(axis=1)
         np.testing.assert_array_equal(match.non_implausible(grid, number), alive)

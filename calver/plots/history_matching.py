@@ -1,5 +1,8 @@
 """History matching and ABC-SMC, in the figures of McKinley et al."""
 
+from __future__ import annotations
+
+import math
 from collections.abc import Mapping, Sequence
 from itertools import combinations
 
@@ -13,8 +16,9 @@ from calver.core.posterior import Posterior
 from calver.core.validate import one_of
 from calver.methods.history.result import HistoryMatch
 from calver.plots import style
+from calver.plots.legend import shared_legend
 
-_ENDS = (0.001, 0.999)  # of each prior, so that an unbounded one can be drawn
+_ENDS = (0.001, 0.999)  # marginal quantiles, so that an unbounded prior can be drawn
 
 
 def region(
@@ -23,14 +27,29 @@ def region(
     posterior: Posterior | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """What each wave left of a two-parameter prior, under draws from a posterior."""
+    """What each wave left of a two-parameter prior, under draws from a posterior.
+
+    Parameters
+    ----------
+    match : HistoryMatch
+        The result of `history_match`.
+    truth : array_like, optional
+        The true parameters, to mark.
+    posterior : Posterior, optional
+        Drawn as points.
+    ax : Axes, optional
+        Where to draw. By default, in a new figure.
+    """
     if len(match.names) != 2:
         raise ValueError(f"region draws two parameters, not {len(match.names)}; use depth_pairs")
-    x, y = match.prior.from_unit(np.linspace(*_ENDS, 200)[:, None].repeat(2, axis=1)).T
-    grid, waves = np.stack(np.meshgrid(x, y), axis=-1), range(1, len(match.waves) + 1)
+    if match.prior.latent.fixed:
+        raise ValueError(f"only one of {match.names} is free, so the region is a line; use depth")
+    x, y = (marginal.ppf(np.linspace(*_ENDS, 200)) for marginal in match.prior.values())
+    grid = np.stack(np.meshgrid(x, y), axis=-1)
+
     ax = ax or style.panels(1, size=(4.5, 3.8))[0]
-    colours = sns.light_palette(style.BLUE, len(waves) + 2)[1:-1]
-    for wave, colour in zip(waves, colours, strict=True):
+    colours = sns.light_palette(style.BLUE, len(match.waves) + 2)[1:-1]
+    for wave, colour in enumerate(colours, start=1):
         ax.contourf(x, y, match.non_implausible(grid, wave), [0.5, 1.5], colors=[colour])
         ax.fill([], [], color=colour, label=f"left after wave {wave}")
     if posterior is not None:
@@ -53,12 +72,24 @@ def fits(
 ) -> np.ndarray:
     """Each output at each stage (median, 50% and 95% ranges) over its target: Figs 1 and 3.
 
-    `stages` maps the number of a wave or generation to outputs of shape (runs, outputs).
+    Parameters
+    ----------
+    stages : dict
+        The number of a wave or generation -> its runs, of shape (runs, outputs).
+    observed, tolerance : array_like
+        Each output's target is `observed` ± `tolerance`.
+    names : sequence of str
+        The outputs' names.
+    weights : dict, optional
+        The number of a stage -> the weights of its runs.
+    xlabel : str, default "wave"
+        What a stage is called.
     """
     ranges = np.array([_ranges(x, (weights or {}).get(stage)) for stage, x in stages.items()])
     observed, tolerance = np.broadcast_arrays(np.ravel(observed), np.ravel(tolerance))
     layout = (3, (3.0, 2.3)) if len(names) <= 6 else (6, (1.9, 1.7))
-    axes, x = style.panels(len(names), *layout), list(stages)
+    axes = style.panels(len(names), *layout)
+    x = list(stages)
     for k, ax in enumerate(axes):
         target = observed[k] - tolerance[k], observed[k] + tolerance[k]
         ax.axhspan(*target, color=style.GREY, alpha=0.5, lw=0, label="target")
@@ -66,16 +97,25 @@ def fits(
         ax.vlines(x, ranges[:, 0, k], ranges[:, 4, k], style.BLUE, lw=1, label="95%")
         ax.vlines(x, ranges[:, 1, k], ranges[:, 3, k], style.BLUE, lw=4, label="50%")
         ax.plot(x, ranges[:, 2, k], "_", color=style.ORANGE, label="median")
-        ax.set(title=names[k], xticks=x[:: -(-len(x) // 6)])
-    figure = axes[0].figure
-    figure.supxlabel(xlabel)
-    figure.supylabel("output")
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
+        ax.set(title=names[k], xticks=x[:: math.ceil(len(x) / 6)])
+    axes[0].figure.supxlabel(xlabel)
+    axes[0].figure.supylabel("output")
+    shared_legend(axes, columns=5)
     return axes
 
 
 def relative_tolerances(tolerances: ArrayLike, target: ArrayLike, names: Sequence[str]) -> Axes:
-    """Tolerances of shape (generations, outputs), from 1 at the first to 0 at the target: Fig 2."""
+    """Each output's tolerance, from 1 at the first generation to 0 at the target: Fig 2.
+
+    Parameters
+    ----------
+    tolerances : array_like
+        Shape (generations, outputs).
+    target : array_like
+        The tolerance aimed at: one number, or one for each output.
+    names : sequence of str
+        The outputs' names.
+    """
     gap = np.asarray(tolerances) - target
     relative = np.divide(gap, gap[0], out=np.zeros(gap.shape), where=gap[0] > 0)
     ax = style.panels(1, size=(7.5, 3.8))[0]
@@ -86,14 +126,20 @@ def relative_tolerances(tolerances: ArrayLike, target: ArrayLike, names: Sequenc
     ax.axhline(0, color=style.TRUTH, lw=1)
     ax.set(xlabel="generation", ylabel="relative tolerance")
     ax.xaxis.set_major_locator(plt.MaxNLocator(integer=True))
-    ax.figure.legend(loc="outside right upper", ncols=-(-len(names) // 14))
+    ax.figure.legend(loc="outside right upper", ncols=math.ceil(len(names) / 14))
     return ax
 
 
 def depth(
     match: HistoryMatch, truth: ArrayLike | None = None, posterior: Posterior | None = None
 ) -> np.ndarray:
-    """The density of non-implausible points along each parameter, beside a posterior's."""
+    """The density of non-implausible points along each parameter, beside a posterior's.
+
+    Parameters
+    ----------
+    match, truth, posterior
+        As in `region`.
+    """
     draws = match.points
     axes = style.panels(len(match.names), columns=6, size=(1.9, 1.5))
     for j, (ax, (name, marginal)) in enumerate(zip(axes, match.prior.items(), strict=True)):
@@ -110,26 +156,38 @@ def depth(
         if truth is not None:
             ax.axvline(np.ravel(truth)[j], color=style.TRUTH, ls="--", label="truth")
         ax.set(xlabel=name, yticks=[])
-    figure = axes[0].figure
-    figure.supylabel("density")
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
+    axes[0].figure.supylabel("density")
+    shared_legend(axes, columns=4)
     return axes
 
 
 def depth_pairs(
     match: HistoryMatch, names: Sequence[str], truth: ArrayLike | None = None
 ) -> np.ndarray:
-    """The density of non-implausible points over each pair of the named parameters."""
+    """The density of non-implausible points over each pair of the named parameters.
+
+    Parameters
+    ----------
+    match : HistoryMatch
+        The result of `history_match`.
+    names : sequence of str
+        Two parameters or more.
+    truth : array_like, optional
+        The true values of all the parameters, to mark.
+    """
     columns = [match.names.index(one_of("parameter", name, match.names)) for name in names]
     if len(columns) < 2:
         raise ValueError(f"names must hold at least two parameters, not {names!r}")
-    pairs, draws = list(combinations(columns, 2)), match.points
-    ends = match.prior.from_unit(np.array(_ENDS)[:, None].repeat(len(match.names), axis=1))
+    pairs = list(combinations(columns, 2))
+    draws = match.points
+    weights = np.full(len(draws), 1 / len(draws))
+    ends = np.array([marginal.ppf(_ENDS) for marginal in match.prior.values()])
+
     axes = style.panels(len(pairs), columns=3, size=(3.3, 2.5))
     for ax, (i, j) in zip(axes, pairs, strict=True):
-        weights = np.full(len(draws), 1 / len(draws))
-        x, y = draws[:, i], draws[:, j]
-        image = ax.hist2d(x, y, bins=20, range=ends.T[[i, j]], weights=weights, cmin=1e-9)[3]
+        *_, image = ax.hist2d(
+            draws[:, i], draws[:, j], bins=20, range=ends[[i, j]], weights=weights, cmin=1e-9
+        )
         ax.figure.colorbar(image, label="share of the region")
         if truth is not None:
             ax.plot(*np.ravel(truth)[[i, j]], "*", ms=11, color=style.TRUTH, mec="white")

@@ -1,4 +1,13 @@
-"""A fast stand-in for one output of a stochastic simulator, with its own uncertainty."""
+"""A fast stand-in for one output of a stochastic simulator, with its own uncertainty.
+
+At inputs x, a run is modelled as
+
+    polynomial(x) + Gaussian process(x) + nugget + the simulator's noise(x)
+
+Stepwise regression chooses the polynomial's terms. The process bends it to what is left, in the
+few active inputs, and the nugget stands for the other inputs. A second polynomial gives the
+standard deviation of the noise, from the spread of the replicates.
+"""
 
 from typing import Self
 
@@ -9,7 +18,7 @@ from sklearn.gaussian_process.kernels import RBF, ConstantKernel, WhiteKernel
 
 _FEW_INPUTS = 4  # up to here every input is active, and has a length scale of its own
 _MAX_ACTIVE = 10
-_KNOTS = 120
+_INDUCING_POINTS = 120
 _MIN_EVIDENCE = 3.0  # the gain in log likelihood that earns a process its place
 _BLOCK = 256  # rows predicted at once, so that their covariances stay in the processor's cache
 
@@ -22,11 +31,16 @@ class Emulator:
     """
 
     def __init__(self, x: np.ndarray, runs: np.ndarray) -> None:
-        self._centre, self._spread = x.mean(axis=0), _or_one(x.std(axis=0))
+        self._centre = x.mean(axis=0)
+        self._spread = x.std(axis=0)
+        self._spread[self._spread <= 1e-14] = 1
         z = self._standardise(x)
+
         self._offset = np.nanmedian(runs)  # exact for a constant output, as a mean is not
         runs = runs - self._offset
-        mean, sd = np.nanmean(runs, axis=1), np.nanstd(runs, axis=1, ddof=1)
+        mean = np.nanmean(runs, axis=1)
+        sd = np.nanstd(runs, axis=1, ddof=1)
+        counts = np.isfinite(runs).sum(axis=1)
 
         # E[sd²] = E[sd]² + Var[sd], which needs no logarithm of a variance that may be zero.
         self._sd_terms = _choose_terms(z, sd, degree=2)
@@ -35,23 +49,25 @@ class Emulator:
 
         self._terms = _choose_terms(z, mean, degree=3)
         self.active = _active_inputs(z, mean, self._terms)
-        noise, counts = self._simulator_variance(z), np.isfinite(runs).sum(axis=1)
+        noise = self._simulator_variance(z)
         self._fit_mean(z, mean, noise / counts)
         self._tails = _tail_allowance(runs - mean[:, None], noise * (counts - 1) / counts)
-        self._inflation, self._replicates = 1.0, runs.shape[1]
+        self._inflation = 1.0
+        self._replicates = runs.shape[1]
 
-    def predict(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The mean output, the emulator's variance about it, and the simulator's own variance.
+    def predict(self, x: np.ndarray) -> np.ndarray:
+        """Three rows: the mean output, the emulator's variance about it, and the simulator's own.
 
         The last is enlarged if the runs have heavier tails than three standard deviations hold.
         """
         result = np.empty((3, len(x)))
         for rows in _blocks(len(x)):
             z = self._standardise(x[rows])
-            covariance, noise = self._covariance(z), self._simulator_variance(z)
-            doubt = self._widened(self._mean_variance(z, covariance), noise)
-            result[:, rows] = self._mean(z, covariance), doubt, self._tails * noise
-        return result[0], result[1], result[2]
+            covariance = self._covariance(z)
+            noise = self._simulator_variance(z)
+            variance = self._emulator_variance(z, covariance, noise)
+            result[:, rows] = self._mean(z, covariance), variance, self._tails * noise
+        return result
 
     def implausibility(
         self, x: np.ndarray, observed: float, variance: float, exact_above: float = 0.0
@@ -64,13 +80,16 @@ class Emulator:
         result = np.empty(len(x))
         for rows in _blocks(len(x)):
             z = self._standardise(x[rows])
-            covariance, noise = self._covariance(z), self._simulator_variance(z)
+            covariance = self._covariance(z)
+            noise = self._simulator_variance(z)
             error = self._mean(z, covariance) - observed
             others = self._tails * noise + variance
+
             bound = _in_sds(error, self._widened(self._nugget, noise) + others)
-            if (near := bound > exact_above).any():
-                doubt = self._widened(self._mean_variance(z[near], covariance[near]), noise[near])
-                bound[near] = _in_sds(error[near], doubt + others[near])
+            near = bound > exact_above
+            if near.any():
+                own = self._emulator_variance(z[near], covariance[near], noise[near])
+                bound[near] = _in_sds(error[near], own + others[near])
             result[rows] = bound
         return result
 
@@ -81,8 +100,8 @@ class Emulator:
         beyond 3. `negligible` is a variance too small to matter, so that an emulator which is
         all but exact is not blamed for its last digits.
         """
-        mean, doubt, noise = self.predict(x)
-        promised = doubt + noise / self._tails / np.isfinite(runs).sum(axis=1) + negligible
+        mean, variance, noise = self.predict(x)
+        promised = variance + noise / self._tails / np.isfinite(runs).sum(axis=1) + negligible
         errors = _in_sds(np.nanmean(runs - mean[:, None], axis=1), promised)
         return float(max(1.0, np.sqrt(np.mean(errors**2)), errors.max() / 3))
 
@@ -94,15 +113,17 @@ class Emulator:
     def _fit_mean(self, z: np.ndarray, y: np.ndarray, noise: np.ndarray) -> None:
         """Fit the regression and the process together, so that the variance allows for both.
 
-        The process is written in terms of its values at the first `_KNOTS` points, and what those
-        leave unexplained counts as noise (the FITC approximation). Up to that size it is exact.
+        The process is written in terms of its values at the first m points, the inducing points.
+        What those leave unexplained counts as noise (the FITC approximation).
         """
-        basis, knots = _basis(z, self._terms), z[:_KNOTS, self.active + 1]
-        residual = _least_squares(basis, y)[1]
-        self._amplitude, self._lengths, self._nugget = _hyperparameters(knots, residual, noise)
-        m = len(knots) if self._amplitude else 0
-        knots = knots[:m] / self._lengths
-        self._knots = np.vstack([knots.T, -0.5 * np.sum(knots**2, axis=1), np.ones(m)])
+        basis = _basis(z, self._terms)
+        _, residual = _least_squares(basis, y)
+        inducing = z[:_INDUCING_POINTS, self.active + 1]
+        self._amplitude, self._lengths, self._nugget = _hyperparameters(inducing, residual, noise)
+
+        m = len(inducing) if self._amplitude else 0
+        scaled = inducing[:m] / self._lengths
+        self._inducing = np.vstack([scaled.T, -0.5 * np.sum(scaled**2, axis=1), np.ones(m)])
         covariance = self._covariance(z)
         lower = np.linalg.cholesky(covariance[:m] + 1e-9 * self._amplitude * np.eye(m))
         self._whiten = np.linalg.inv(lower).T
@@ -124,34 +145,38 @@ class Emulator:
         return z
 
     def _covariance(self, z: np.ndarray) -> np.ndarray:
-        """scikit-learn's RBF kernel against the knots, as one product and one exponential."""
+        """scikit-learn's RBF kernel with the inducing points, as one product and an exponential."""
         if not self._amplitude:
             return np.empty((len(z), 0))
+        scaled = z[:, self.active + 1] / self._lengths
         rows = np.ones((len(z), len(self.active) + 2))
-        rows[:, :-2] = scaled = z[:, self.active + 1] / self._lengths
-        rows[:, -1] = np.log(self._amplitude) - 0.5 * np.einsum("ij,ij->i", scaled, scaled)
-        exponent = rows @ self._knots
+        rows[:, :-2] = scaled
+        rows[:, -1] = np.log(self._amplitude) - 0.5 * _squared_norms(scaled)
+        exponent = rows @ self._inducing
         return np.exp(exponent, out=exponent)
 
     def _mean(self, z: np.ndarray, covariance: np.ndarray) -> np.ndarray:
         trend = _basis(z, self._terms) @ self._coefficients
         return self._offset + trend + covariance @ self._weights
 
-    def _mean_variance(self, z: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    def _emulator_variance(
+        self, z: np.ndarray, covariance: np.ndarray, noise: np.ndarray
+    ) -> np.ndarray:
         white = covariance @ self._whiten
         spread = np.hstack([white, _basis(z, self._terms)]) @ self._root
-        return self._nugget + self._unexplained(white) + np.einsum("ij,ij->i", spread, spread)
+        variance = self._nugget + self._unexplained(white) + _squared_norms(spread)
+        return self._widened(variance, noise)
 
     def _unexplained(self, white: np.ndarray) -> np.ndarray:
-        return np.maximum(self._amplitude - np.einsum("ij,ij->i", white, white), 0)
+        return np.maximum(self._amplitude - _squared_norms(white), 0)
 
     def _simulator_variance(self, z: np.ndarray) -> np.ndarray:
         sd = _basis(z, self._sd_terms) @ self._sd_coefficients
         return np.maximum(sd, 0) ** 2 + self._sd_variance
 
-    def _widened(self, doubt: np.ndarray | float, noise: np.ndarray) -> np.ndarray:
-        # Held-out errors hold the noise of a mean of replicates too; its excess counts as doubt.
-        return self._inflation * doubt + (self._inflation - 1) * noise / self._replicates
+    def _widened(self, variance: np.ndarray | float, noise: np.ndarray) -> np.ndarray:
+        # Held-out errors hold the noise of a mean of replicates too; its excess is the emulator's.
+        return self._inflation * variance + (self._inflation - 1) * noise / self._replicates
 
 
 def _tail_allowance(deviations: np.ndarray, variance: np.ndarray) -> float:
@@ -180,30 +205,41 @@ def _choose_terms(z: np.ndarray, y: np.ndarray, degree: int) -> np.ndarray:
 def _stepwise(z: np.ndarray, y: np.ndarray, terms: np.ndarray) -> np.ndarray:
     """Forward, then backward selection, with BIC's penalty.
 
-    The linear terms all start in if there is room, because in a thin region they can be useless
-    one at a time and vital together.
+    The linear terms all start in if there are points enough, because in a thin region they can be
+    useless one at a time and vital together.
     """
-    n, candidates, order = len(y), _basis(z, terms), np.count_nonzero(terms, axis=1)
-    linear = order <= 1
+    n = len(y)
+    candidates = _basis(z, terms)
+    order = np.count_nonzero(terms, axis=1)
     # Higher terms are so many that some would pass by luck, so they pay more.
     penalty = np.log(n) + np.maximum(order - 1, 0) * 0.4 * np.log(len(terms))
-    sizes, rounding = np.sum(candidates**2, axis=0), 1e-20 * (y @ y)
-    unexplained, residual, directions = sizes.copy(), y.copy(), np.empty((n, 0))
+    linear = np.flatnonzero(order <= 1).tolist()
+    rounding = 1e-20 * (y @ y)
+
+    # Forward: add the term that explains most of the residual, by Gram-Schmidt.
+    sizes = np.sum(candidates**2, axis=0)
+    unexplained = sizes.copy()
+    residual = y.copy()
+    directions = np.empty((n, 0))
     chosen: list[int] = []
-    queue = np.flatnonzero(linear).tolist() if linear.sum() <= n // 3 else [0]
+    queue = linear if len(linear) <= n // 3 else [0]
     while queue:
-        if unexplained[best := queue.pop(0)] > 1e-10 * sizes[best]:
+        best = queue.pop(0)
+        if unexplained[best] > 1e-10 * sizes[best]:
             chosen.append(best)
             new = candidates[:, best] - directions @ (candidates[:, best] @ directions)
             new /= np.linalg.norm(new)
             directions = np.column_stack([directions, new])
             residual -= new * (new @ residual)
             unexplained -= (new @ candidates) ** 2
-        if not queue and len(chosen) < n // 3 and (error := residual @ residual) > rounding:
+        error = residual @ residual
+        if not queue and len(chosen) < n // 3 and error > rounding:
             usable = np.where(unexplained > 1e-10 * sizes, unexplained, np.inf)
             gain = (residual @ candidates) ** 2 / usable * (n - len(chosen)) / error - penalty
-            queue = [int(gain.argmax())] if gain.max() > 0 else []
+            if gain.max() > 0:
+                queue.append(gain.argmax())
 
+    # Backward: drop the term that is worth least, but never the constant.
     while len(chosen) > 1:
         basis = candidates[:, chosen]
         inverse = np.linalg.inv(basis.T @ basis)
@@ -218,7 +254,8 @@ def _stepwise(z: np.ndarray, y: np.ndarray, terms: np.ndarray) -> np.ndarray:
 
 def _active_inputs(z: np.ndarray, y: np.ndarray, terms: np.ndarray) -> np.ndarray:
     """The inputs that the process sees: those with the most weight in the regression."""
-    if (d := z.shape[1] - 1) <= _FEW_INPUTS:
+    d = z.shape[1] - 1
+    if d <= _FEW_INPUTS:
         return np.arange(d)
     squares = _least_squares(_basis(z, terms), y)[0] ** 2
     weight = np.bincount(terms.ravel(), squares.repeat(3), minlength=d + 1)[1:]
@@ -232,10 +269,13 @@ def _hyperparameters(
 
     The variance is 0 if the residuals at `inputs` look no different from white noise.
     """
-    (n, d), size = inputs.shape, max(np.mean(residual**2), 1e-3 * noise.mean(), 1e-200)
-    no_process = 0.0, np.ones(d), max(size - noise.mean(), 1e-5 * size)
+    n, d = inputs.shape
+    size = max(np.mean(residual**2), 1e-3 * noise.mean(), 1e-200)
+    nugget_alone = max(size - noise.mean(), 1e-5 * size)
+    no_process = 0.0, np.ones(d), nugget_alone
     if d == 0 or not residual.any():
         return no_process
+
     shape = RBF(np.ones(d) if d <= _FEW_INPUTS else np.sqrt(d), (0.15 * d, 30.0))
     kernel = ConstantKernel(0.5, (1e-3, 1e2)) * shape + WhiteKernel(0.2, (1e-5, 4.0))
     process = GaussianProcessRegressor(kernel, alpha=noise[:n] / size, optimizer=None)
@@ -248,9 +288,11 @@ def _hyperparameters(
     # scikit-learn's own search runs to needless precision, and warns of every bound it meets.
     options = {"maxfun": 30, "ftol": 1e-4, "gtol": 1e-3}
     best = optimize.minimize(cost, kernel.theta, jac=True, bounds=kernel.bounds, options=options)
-    white = np.r_[np.log(1e-12), best.x[1:-1], np.logaddexp(best.x[0], best.x[-1])]
-    plain = np.r_[white[:-1], np.log(no_process[2] / size)]
-    if n * (min(cost(white)[0], cost(plain)[0]) - best.fun) < _MIN_EVIDENCE:
+
+    # The rivals are white noise: with the variance that was found, or with the residuals' own.
+    log_nuggets = np.logaddexp(best.x[0], best.x[-1]), np.log(nugget_alone / size)
+    rival = min(cost(np.r_[np.log(1e-12), best.x[1:-1], x])[0] for x in log_nuggets)
+    if n * (rival - best.fun) < _MIN_EVIDENCE:
         return no_process
     values = np.exp(best.x)
     return size * values[0], values[1:-1], size * values[-1]
@@ -271,8 +313,8 @@ def _in_sds(error: np.ndarray, variance: np.ndarray) -> np.ndarray:
     return np.abs(error) / np.sqrt(variance)
 
 
-def _or_one(spread: np.ndarray) -> np.ndarray:
-    return np.where(spread > 1e-14, spread, 1.0)
+def _squared_norms(rows: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->i", rows, rows)
 
 
 def _blocks(n: int) -> list[slice]:

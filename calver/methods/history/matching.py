@@ -1,21 +1,31 @@
-"""History matching: rule out, wave by wave, the parameters that cannot have produced the data."""
+"""History matching: rule out, wave by wave, the parameters that cannot have produced the data.
+
+A wave runs the simulator at a design of points and fits an emulator to each output. A point θ is
+ruled out if, for any output with observed value z, the implausibility
+
+    I(θ) = |z - emulated mean(θ)| / sqrt(V_emulator + V_simulator + V_discrepancy + V_observation)
+
+exceeds a cut-off. The next wave's design covers only what is left, where emulating is easier.
+"""
+
+from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.stats import qmc
 from threadpoolctl import threadpool_limits
 
+from calver.compute.cache import Resources
 from calver.compute.memory import fits_in_memory
 from calver.compute.notices import warn
-from calver.compute.parallel import progress
+from calver.compute.parallel import ExecutorLike, progress
 from calver.compute.storage import PathLike
 from calver.core.inputs.data_sets import labels_of, parameter_values
 from calver.core.inputs.observation import Observation
 from calver.core.inputs.simulators import Runs, Simulator
-from calver.core.prior import Prior
+from calver.core.prior import Prior, PriorLike
 from calver.core.seeds import Seed, as_integer, child, generator
 from calver.core.simulating import find_labels, run_at
 from calver.core.summaries import Summary
@@ -30,8 +40,8 @@ MAX_OUTPUTS = 200
 
 def history_match(
     simulator: Simulator,
-    prior: Prior,
-    observed: Any,
+    prior: PriorLike,
+    observed: object,
     *,
     observation_sd: ArrayLike = 0.0,
     discrepancy_sd: ArrayLike = 0.0,
@@ -43,23 +53,69 @@ def history_match(
     output_names: Sequence[str] | None = None,
     summary: Summary | None = None,
     workers: int | None = None,
-    executor: Any = None,
+    executor: ExecutorLike | None = None,
     cache: PathLike | None = None,
     on_error: str = "raise",
 ) -> HistoryMatch:
     """Find the parameters under which the simulator could have produced `observed`.
 
-    `observed` is a data set as the simulator returns it; the outputs are the entries of
-    `summary(observed)`. The two standard deviations are on the outputs' scale: one number, or one
-    for each. Each of at most `waves` waves runs `replicates` simulations at each of `points`
-    points (by default 40 for each parameter, and at least 80), a quarter of them held out.
-    The last five keywords are those of `simulate_at`; with `cache`, a repeated call reuses the
-    runs of an interrupted one.
+    Each wave emulates the outputs, and rules out the parameters at which any output is too many
+    standard deviations from the data (McKinley et al. 2018). The result is not a posterior, but
+    `SMCABC` can start from it.
+
+    Parameters
+    ----------
+    simulator : callable
+        As in `simulate_at`.
+    prior : Prior or dict
+        Any prior, joint or not.
+    observed : array_like, dict or DataFrame
+        A data set as the simulator returns it, with NaN for what is missing.
+    observation_sd, discrepancy_sd : float or array_like, default 0
+        The standard deviations of the measurement's error and of the model's. They are on the
+        outputs' scale, after `summary`: one number, or one for each output.
+    waves : int, default 5
+        The most waves to run.
+    seed : int or numpy.random.Generator, optional
+        The source of randomness.
+    points : int, optional
+        Design points in a wave, of which a quarter are held out. By default 40 for each
+        parameter, and at least 80.
+    replicates : int, default 10
+        Runs at each point, at least 2.
+    cutoff : float, default 3
+        The largest implausibility that survives.
+    output_names : sequence of str, optional
+        For reports. By default the simulator's own, or numbers.
+    summary : callable, optional
+        Applied to every run and to `observed`. Its entries, at most 200, are the outputs.
+    workers, executor, cache, on_error
+        As in `simulate_at`. With `cache` and a seed, a repeated call reuses its runs and refits
+        the emulators.
+
+    Returns
+    -------
+    HistoryMatch
+        The region that is left.
+
+    Examples
+    --------
+    >>> import calver, numpy as np
+    >>> from scipy import stats
+    >>> week = lambda theta, rng: rng.poisson(theta[0], 7)
+    >>> prior = {"rate": stats.uniform(0, 50)}
+    >>> cases = [9, 12, 7, 11, 8, 14, 10]
+    >>> match = calver.history_match(week, prior, cases, summary=np.sum, waves=1, seed=1)
+    >>> match.non_implausible([[2], [10], [30]])
+    array([False,  True, False])
     """
-    prior, seed, waves = Prior(prior), as_integer(seed), whole_number("waves", waves)
+    prior = Prior(prior)
+    seed = as_integer(seed)
+    waves = whole_number("waves", waves)
     points = whole_number("points", max(80, 40 * len(prior)) if points is None else points, 20)
     replicates = whole_number("replicates", replicates, minimum=2)
     runs = Runs(simulator, summary, list(prior), on_error)
+
     observation = _observation(observed, runs, prior, generator(child(seed, "labels")))
     target = observation.values
     if output_names is None and summary is None:
@@ -70,24 +126,27 @@ def history_match(
     variance += (1e-10 * target.ravel()) ** 2 + 1e-150  # rounding, for outputs with no other error
     _check_size(points, replicates, waves, len(prior), target.size)
 
-    region = Region(prior, target.ravel(), variance, positive("cutoff", cutoff))
     rng = generator(child(seed, "waves"))
-    population = max(1000, 6 * points // 5)
-    match = HistoryMatch(region, rng.random((population, len(prior))), names)
-    where = {"workers": workers, "executor": executor, "cache": cache}
+    uniform = rng.random((max(1000, 6 * points // 5), len(prior)))
+    region = Region(prior, target.ravel(), variance, positive("cutoff", cutoff), uniform)
+    match = HistoryMatch(region, names)
+    resources = Resources(workers=workers, executor=executor, cache=cache)
     with progress("history matching", waves, "wave") as bar:
         while len(match.waves) < waves and match.stopped == "waves":
-            design = _design(match._points, points, rng, first=not match.waves)
-            theta = prior.from_unit(design)
+            if match.waves:
+                design = stratified(region.points, points, rng)
+            else:
+                design = qmc.LatinHypercube(len(prior), seed=rng).random(points)
+            theta = prior.from_unit(design).repeat(replicates, axis=0)
             wave_seed = child(seed, f"wave {len(match.waves)}")
-            data = run_at(
-                runs, theta.repeat(replicates, axis=0), wave_seed, observation.shape, **where
-            )[0]
-            outputs = _as_runs(observation.blanked(data)).reshape(points, replicates, -1)
+            data, _ = run_at(runs, theta, wave_seed, observation.shape, **resources)
+            outputs = _finite_or_nan(observation.blanked(data)).reshape(points, replicates, -1)
+
             # Threads gain nothing on matrices this small, and would change the last digits.
             with threadpool_limits(1, "blas"):
-                add_wave(match, design, outputs, rng)
+                add_wave(match, region, design, outputs, rng)
             bar.update()
+
     if np.isnan(match.waves[-1].runs).all(axis=(1, 2)).any():
         warn(
             "at some points every run failed. Emulators cannot rule those out, so the region still "
@@ -96,13 +155,7 @@ def history_match(
     return match
 
 
-def _design(uniform: np.ndarray, n: int, rng: np.random.Generator, first: bool) -> np.ndarray:
-    if first:
-        return qmc.LatinHypercube(uniform.shape[1], seed=rng).random(n)
-    return stratified(uniform, n, rng)
-
-
-def _observation(data: Any, runs: Runs, prior: Prior, rng: np.random.Generator) -> Observation:
+def _observation(data: object, runs: Runs, prior: Prior, rng: np.random.Generator) -> Observation:
     def one_run() -> tuple[np.ndarray, np.ndarray]:
         return prior.sample(1, rng), rng.bit_generator.random_raw(1)
 
@@ -118,16 +171,15 @@ def _observation(data: Any, runs: Runs, prior: Prior, rng: np.random.Generator) 
 
 def _variance(name: str, sd: ArrayLike, shape: tuple[int, ...], names: list[str]) -> np.ndarray:
     values = parameter_values(sd, names, name) if labels_of(sd) else np.asarray(sd)
-    size = int(np.prod(shape))
     if values.dtype.kind not in "iuf":
         raise TypeError(f"{name} must be a number or an array of numbers, not {sd!r}")
-    if values.shape not in ((), shape, (size,)):
+    if values.shape not in ((), shape, (len(names),)):
         raise ValueError(
             f"{name} has shape {values.shape}; give one number, or one for each output: {shape}"
         )
     if not (np.isfinite(values) & (values >= 0)).all():
         raise ValueError(f"{name} must be finite and not negative, not {values}")
-    return np.zeros(size) + values.ravel().astype(float) ** 2
+    return np.zeros(len(names)) + values.ravel().astype(float) ** 2
 
 
 def _output_names(names: Sequence[str] | None, shape: tuple[int, ...]) -> list[str]:
@@ -146,7 +198,8 @@ def _check_size(points: int, replicates: int, waves: int, d: int, outputs: int) 
     fits_in_memory(what, 8 * (kept + working), "ask for fewer")
 
 
-def _as_runs(outputs: np.ndarray) -> np.ndarray:
-    if not (finite := np.isfinite(outputs)).any():
+def _finite_or_nan(outputs: np.ndarray) -> np.ndarray:
+    finite = np.isfinite(outputs)
+    if not finite.any():
         raise ValueError("every run of a wave gave NaN or infinite values; check the simulator")
     return np.where(finite, outputs, np.nan)

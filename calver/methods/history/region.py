@@ -1,6 +1,8 @@
-"""The region that history matching has not ruled out, and how implausible a point is."""
+"""The region that history matching has not ruled out, and how implausible a point is.
 
-from dataclasses import dataclass, field
+Points lie in the unit cube of `Prior.to_unit`. Any prior is uniform there, a joint one too, so a
+region's volume is its prior mass, and uniform points in it are draws from the restricted prior.
+"""
 
 import numpy as np
 from scipy import special
@@ -11,21 +13,35 @@ from calver.methods.history.region_sampling import shrink
 
 _FLAT_FAMILIES = ("uniform", "loguniform", "reciprocal", "randint")
 
+Emulators = dict[int, Emulator]  # by the number of their output
 
-@dataclass
+
 class Region:
-    """Every wave's cut, in the prior's unit cube. A cut maps outputs to their emulators."""
+    """What the waves so far have left. `variance` is that of observation and discrepancy.
 
-    prior: Prior
-    observed: np.ndarray
-    variance: np.ndarray
-    cutoff: float
-    cuts: list[dict[int, Emulator]] = field(default_factory=list)
+    For each wave, `validated` has the sound emulators, and `cuts` those that rule points out.
+    `points` are uniform in the region.
+    """
 
-    def __post_init__(self) -> None:
-        marginals = list(self.prior.values())
-        self._discrete = {j: marginals[j] for j in np.flatnonzero(self.prior.discrete)}
-        self._tailed = np.array([p.dist.name not in _FLAT_FAMILIES for p in marginals])
+    def __init__(
+        self,
+        prior: Prior,
+        observed: np.ndarray,
+        variance: np.ndarray,
+        cutoff: float,
+        points: np.ndarray,
+    ) -> None:
+        self.prior = prior
+        self.observed = observed
+        self.variance = variance
+        self.cutoff = cutoff
+        self.points = points
+        self.validated: list[Emulators] = []
+        self.cuts: list[Emulators] = []
+
+        marginals = list(prior.latent.values())
+        self._discrete = {j: marginals[j] for j in np.flatnonzero(prior.latent.discrete)}
+        self._tailed = [p.dist.name not in _FLAT_FAMILIES for p in marginals]
 
     def inputs(self, unit: np.ndarray) -> np.ndarray:
         """What the emulators see. Normal scores undo the cube's squeezing of a prior's tails."""
@@ -38,33 +54,36 @@ class Region:
 
     def contains(self, unit: np.ndarray, waves: int | None = None) -> np.ndarray:
         # The latest cut is the tightest, so it goes first.
-        emulators = [item for cut in reversed(self.cuts[:waves]) for item in cut.items()]
-        return self._worst(emulators, unit, self.cutoff, self.cutoff) <= self.cutoff
+        return self._worst(self.cuts[:waves][::-1], unit, self.cutoff, self.cutoff) <= self.cutoff
 
-    def implausibility(self, cut: dict[int, Emulator], unit: np.ndarray) -> np.ndarray:
-        x, values = self.inputs(unit), np.zeros((len(unit), len(self.observed)))
+    def implausibility(self, cut: Emulators, unit: np.ndarray) -> np.ndarray:
+        """Shape (points, outputs), with 0 for an output that `cut` lacks."""
+        x = self.inputs(unit)
+        values = np.zeros((len(unit), len(self.observed)))
         for k, emulator in cut.items():
             values[:, k] = emulator.implausibility(x, self.observed[k], self.variance[k])
         return values
 
-    def search(
-        self, cut: dict[int, Emulator], points: np.ndarray, rng: np.random.Generator
-    ) -> tuple[np.ndarray, float]:
+    def search(self, cut: Emulators, rng: np.random.Generator) -> tuple[np.ndarray, float]:
         """Uniform points in what `cut` would leave of the region, and the share that it is."""
 
         def score(unit: np.ndarray, level: float | None) -> np.ndarray:
-            low, high = (self.cutoff, np.inf) if level is None else (level, level)
-            return self._worst(list(cut.items()), unit, low, high)
+            if level is None:
+                return self._worst([cut], unit, self.cutoff, np.inf)
+            return self._worst([cut], unit, level, level)
 
-        return shrink(points, self.contains, score, self.cutoff, rng)
+        return shrink(self.points, self.contains, score, self.cutoff, rng)
 
     def _worst(
-        self, emulators: list[tuple[int, Emulator]], unit: np.ndarray, low: float, high: float
+        self, cuts: list[Emulators], unit: np.ndarray, low: float, high: float
     ) -> np.ndarray:
         """The largest implausibility, exact only between `low` and `high`."""
-        x, worst, alive = self.inputs(unit), np.zeros(len(unit)), np.arange(len(unit))
-        for k, emulator in emulators:
-            values = emulator.implausibility(x[alive], self.observed[k], self.variance[k], low)
-            worst[alive] = np.maximum(worst[alive], values)
-            alive = alive[values <= high]
+        x = self.inputs(unit)
+        worst = np.zeros(len(unit))
+        rows = np.arange(len(unit))
+        for cut in cuts:
+            for k, emulator in cut.items():
+                values = emulator.implausibility(x[rows], self.observed[k], self.variance[k], low)
+                worst[rows] = np.maximum(worst[rows], values)
+                rows = rows[values <= high]
         return worst

@@ -1,6 +1,8 @@
 """What `history_match` returns."""
 
-from dataclasses import dataclass, field
+from __future__ import annotations
+
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -9,10 +11,8 @@ from numpy.typing import ArrayLike
 from calver.compute.memory import fits_in_memory
 from calver.compute.parallel import progress
 from calver.core.inputs.data_sets import parameter_values
-from calver.core.prior import Prior
 from calver.core.seeds import Seed, generator
 from calver.core.validate import whole_number
-from calver.methods.history.emulator import Emulator
 from calver.methods.history.region import Region
 from calver.methods.history.region_sampling import move
 
@@ -23,8 +23,21 @@ _REJECTION_ABOVE = 0.02
 class Wave:
     """One wave's design and what came of it.
 
-    `theta`, of shape (points, d), is spread over the region that the wave started from. `runs`
-    has shape (points, replicates, outputs). `outputs` has a row for each output's emulator.
+    Attributes
+    ----------
+    theta : ndarray
+        Shape (points, d): the design, spread over the region that the wave started from.
+    runs : ndarray
+        Shape (points, replicates, outputs), with NaN where a run failed.
+    held_out : ndarray
+        Shape (points,): which points tested the emulators, and did not train them.
+    outputs : DataFrame
+        A row for each output's emulator: whether it was `validated`; its `overconfidence`, the
+        factor by which its errors were widened; the share of the region that it `ruled_out`;
+        whether it was `used` to cut; its `variance_ratio` to the other variances; and its
+        `active_inputs`. Under a joint prior, an input is a parameter given the earlier ones.
+    fraction_left : float
+        The estimated prior mass of the region after this wave.
     """
 
     theta: np.ndarray
@@ -33,44 +46,58 @@ class Wave:
     outputs: pd.DataFrame
     fraction_left: float
 
+    def __repr__(self) -> str:
+        return f"Wave({len(self.theta):,} points; {self.fraction_left:.2g} of the prior is left)"
 
-@dataclass(repr=False)
+
 class HistoryMatch:
     """The parameters that no wave has ruled out. It is not a posterior.
 
-    `stopped` is "precise" (the emulators' variances are small), "empty" (see `blamed`) or
-    "waves" (all were used). `fraction_left` is an estimate of the region's prior mass.
+    Attributes
+    ----------
+    prior : Prior
+        The prior that the waves cut down.
+    names, output_names : list of str
+        The names of the parameters and of the outputs.
+    waves : list of Wave
+        Each wave's design, runs and emulators.
+    stopped : {"precise", "empty", "waves"}
+        Why it ended: the emulators' variances are small, no point matches, or the waves ran out.
+    blamed : list of str
+        For an empty region, the outputs that cannot be matched alone, or else those that conflict.
+    fraction_left : float
+        An estimate of the region's prior mass.
+    simulations_used : int
+        The runs of all the waves.
+    points : ndarray
+        A thousand or more draws like those of `sample`, which the last wave left at hand.
+    table : DataFrame
+        A row for each wave.
     """
 
-    _region: Region
-    _points: np.ndarray
-    output_names: list[str]
-    waves: list[Wave] = field(default_factory=list)
-    stopped: str = "waves"
-    blamed: list[str] = field(default_factory=list)
-    _validated: list[dict[int, Emulator]] = field(default_factory=list)
-
-    @property
-    def names(self) -> list[str]:
-        return list(self._region.prior)
-
-    @property
-    def prior(self) -> Prior:
-        return self._region.prior
+    def __init__(self, region: Region, output_names: list[str]) -> None:
+        self._region = region
+        self.prior = region.prior
+        self.names = list(region.prior)
+        self.output_names = output_names
+        self.waves: list[Wave] = []
+        self.stopped = "waves"
+        self.blamed: list[str] = []
 
     @property
     def fraction_left(self) -> float:
+        """An estimate of the region's prior mass."""
         return self.waves[-1].fraction_left if self.waves else 1.0
 
     @property
     def simulations_used(self) -> int:
-        return sum(wave.runs[..., 0].size for wave in self.waves)
+        """The runs of all the waves."""
+        return int(self.table["runs"].sum())
 
     @property
     def points(self) -> np.ndarray:
         """A thousand or more draws like those of `sample`, which the last wave left at hand."""
-        self._require_points()
-        return self.prior.from_unit(self._points)
+        return self.prior.from_unit(self._unit_points())
 
     @property
     def table(self) -> pd.DataFrame:
@@ -88,9 +115,19 @@ class HistoryMatch:
         return pd.DataFrame(rows, index=pd.RangeIndex(1, len(rows) + 1, name="wave"))
 
     def non_implausible(self, theta: ArrayLike, waves: int | None = None) -> np.ndarray:
-        """Whether each point, of shape (..., d), is inside the prior and passes every wave.
+        """Whether each point is inside the prior and passes every wave.
 
-        `waves` counts only the first so many.
+        Parameters
+        ----------
+        theta : array_like
+            Shape (..., d), or a table or dict with the parameters' names.
+        waves : int, optional
+            Count only the first so many waves.
+
+        Returns
+        -------
+        ndarray
+            Booleans of shape (...).
         """
         rows, shape = self._rows(theta)
         count = None if waves is None else self._wave_number("waves", waves)
@@ -99,40 +136,74 @@ class HistoryMatch:
         return passed.reshape(shape)
 
     def predict(self, theta: ArrayLike, wave: int) -> np.ndarray:
-        """The emulated mean, the emulator's variance and the simulator's, each (..., outputs).
+        """What one wave's emulators say of each output.
 
-        Waves count from 1. An output whose emulator failed validation in that wave has NaN.
+        Parameters
+        ----------
+        theta : array_like
+            Shape (..., d).
+        wave : int
+            The wave, counted from 1.
+
+        Returns
+        -------
+        ndarray
+            Shape (3, ..., outputs): the emulated mean, the emulator's variance and the
+            simulator's. An output whose emulator failed validation in that wave has NaN.
         """
         rows, shape = self._rows(theta)
         x = self._region.inputs(self.prior.to_unit(rows))
         result = np.full((3, len(rows), len(self.output_names)), np.nan)
-        for k, emulator in self._validated[self._wave_number("wave", wave) - 1].items():
+        for k, emulator in self._region.validated[self._wave_number("wave", wave) - 1].items():
             result[..., k] = emulator.predict(x)
         return result.reshape(3, *shape, len(self.output_names))
 
     def implausibility(self, theta: ArrayLike) -> np.ndarray:
-        """Shape (..., outputs): each output's largest implausibility over the waves.
+        """Each output's largest implausibility over the waves.
 
         Waves after the one that ruled a point out know nothing of it, and do not count.
-        An output that no wave used has 0.
+
+        Parameters
+        ----------
+        theta : array_like
+            Shape (..., d).
+
+        Returns
+        -------
+        ndarray
+            Shape (..., outputs). An output that no wave used has 0.
         """
         rows, shape = self._rows(theta)
-        unit, region = self.prior.to_unit(rows), self._region
+        unit = self.prior.to_unit(rows)
         worst = np.zeros((len(rows), len(self.output_names)))
-        for emulators in region.cuts:
-            alive = worst.max(axis=1) <= region.cutoff
-            worst[alive] = np.maximum(worst[alive], region.implausibility(emulators, unit[alive]))
+        for cut in self._region.cuts:
+            left = worst.max(axis=1) <= self._region.cutoff
+            worst[left] = np.maximum(worst[left], self._region.implausibility(cut, unit[left]))
         return worst.reshape(*shape, len(self.output_names))
 
     def sample(self, n: int, seed: Seed = None) -> np.ndarray:
-        """Shape (n, d): draws from the prior restricted to the region.
+        """Draw from the prior restricted to the region.
 
-        They are independent if over 2% of the prior is left, and otherwise from Markov chains.
+        The draws are independent if over 2% of the prior is left, and otherwise from Markov chains.
+
+        Parameters
+        ----------
+        n : int
+            The number of draws.
+        seed : int or numpy.random.Generator, optional
+            The source of randomness.
+
+        Returns
+        -------
+        ndarray
+            Shape (n, d).
         """
-        n, rng, d = whole_number("n", n), generator(seed), len(self.names)
-        fits_in_memory(f"{n:,} draws", 32 * n * d)
-        self._require_points()
-        points, found = self._points, list[np.ndarray]()
+        n = whole_number("n", n)
+        rng = generator(seed)
+        fits_in_memory(f"{n:,} draws", 32 * n * len(self.names))
+        points = self._unit_points()
+
+        found: list[np.ndarray] = []
         with progress("sampling the region", n, "draw") as bar:
             while sum(map(len, found)) < n:
                 if self.fraction_left > _REJECTION_ABOVE:
@@ -145,16 +216,17 @@ class HistoryMatch:
         return self.prior.from_unit(np.concatenate(found)[:n])
 
     def __repr__(self) -> str:
-        waves, failed = len(self.waves), self.table["failed_runs"].sum()
+        waves = "1 wave" if len(self.waves) == 1 else f"{len(self.waves)} waves"
         lines = [
             f"History match: {self.fraction_left:.2g} of the prior is left after {waves} "
-            f"wave{'s' * (waves != 1)} and {self.simulations_used:,} runs.",
+            f"and {self.simulations_used:,} runs.",
             f"Stopped because {self._verdict()}",
         ]
         used = np.any([wave.outputs["validated"] for wave in self.waves], axis=0)
         if not used.all():
             unused = ", ".join(np.array(self.output_names)[~used])
             lines.append(f"Never emulated well enough to be used: {unused}.")
+        failed = self.table["failed_runs"].sum()
         if failed:
             lines.append(f"{failed:,} runs gave NaN or infinite values, which were left out.")
         lines.append("This is not a posterior: a point that is left has only not been ruled out.")
@@ -170,9 +242,10 @@ class HistoryMatch:
             "Check the data, the model, the prior and discrepancy_sd."
         )
 
-    def _require_points(self) -> None:
+    def _unit_points(self) -> np.ndarray:
         if self.stopped == "empty":
             raise ValueError(f"the region is empty, so it has no draws: {self._verdict()}")
+        return self._region.points
 
     def _wave_number(self, name: str, value: int) -> int:
         if whole_number(name, value) > len(self.waves):
@@ -180,6 +253,7 @@ class HistoryMatch:
         return value
 
     def _rows(self, theta: ArrayLike) -> tuple[np.ndarray, tuple[int, ...]]:
+        """The points as rows, and the shape in which they came."""
         theta = parameter_values(theta, self.names)
         if theta.shape[-1:] != (len(self.names),):
             raise ValueError(f"theta has shape {theta.shape}; its last axis must be {self.names}")
