@@ -12,6 +12,8 @@ _VARIANCE_ALARM = 1.5
 _FINEST_IN_CELLS = 0.25
 _NARROWEST_KERNEL = 0.35  # in counts; a KDE of whole numbers then ripples by a fifth
 _MOST_UNVISITED = 0.1
+_EDGE = 0.02  # of an axis
+_MOST_AT_AN_EDGE = 0.05
 
 
 def warn_if_correlated(samples: np.ndarray) -> None:
@@ -28,8 +30,11 @@ def overconfidence(samples: np.ndarray) -> float:
     This is the sandwich formula for normal summaries, by axis, where the grid is worst.
     """
     runs = samples[..., :_RUNS_FOR_CORRELATION, :].astype(float)
-    mean, sd = runs.mean(axis=-2), runs.std(axis=-2)
-    sd[sd == 0], ratios = np.inf, []
+    mean = runs.mean(axis=-2)
+    sd = runs.std(axis=-2)
+    sd[sd == 0] = np.inf
+
+    ratios = []
     for axis in range(samples.ndim - 2):
         slope = np.gradient(mean, axis=axis) / sd
         scores = np.einsum("...rk,...k->...r", runs, slope / sd)
@@ -48,10 +53,21 @@ def warn_if_finer_than_the_grid(chain: np.ndarray, cells: np.ndarray) -> None:
         )
 
 
+def warn_if_cut_off(chain: np.ndarray, open_ends: np.ndarray) -> None:
+    """`open_ends`, of shape (2, d), marks the faces of the unit cube that the prior goes beyond."""
+    at_edge = np.mean([chain < _EDGE, chain > 1 - _EDGE], axis=1)
+    if (at_edge[open_ends] > _MOST_AT_AN_EDGE).any():
+        warn(
+            "the posterior is cut off where the grid ends, far out in the prior's tail, so the "
+            "data conflict with the prior; check both, or pass a wider prior"
+        )
+
+
 def warn_if_counts_are_small(runs: np.ndarray, bandwidth: float) -> None:
     """`runs` are the summaries at the grid point nearest to the posterior."""
     runs = runs[:_RUNS_FOR_CORRELATION]
-    kernel, whole = bandwidth * runs.std(axis=0), (runs % 1 == 0).all(axis=0)
+    kernel = bandwidth * runs.std(axis=0)
+    whole = (runs % 1 == 0).all(axis=0)
     if (whole & (kernel > 0) & (kernel < _NARROWEST_KERNEL)).any():
         warn(
             "some summaries are small counts, whose KDE is a row of spikes, so the posterior is "
@@ -63,11 +79,13 @@ def warn_if_a_mode_is_missed(chain: np.ndarray, probes: np.ndarray, log_mass: np
     """`log_mass` is the log posterior at `probes`, which cover the unit cube evenly."""
     if not np.isfinite(log_mass.max()):
         return
-    mass, points = np.exp(log_mass - log_mass.max()), chain[:: len(chain) // 300 + 1]
-    rows = np.flatnonzero(mass > 1e-4)
+    mass = np.exp(log_mass - log_mass.max())
+    rows = mass > 1e-4
+
+    points = chain[:: len(chain) // 300 + 1]
     reach = np.maximum(2 * points.std(axis=0), 2 * len(probes) ** (-1 / probes.shape[1]))
     unvisited = KDTree(points / reach).query(probes[rows] / reach)[0] > 1
-    if mass[rows[unvisited]].sum() > _MOST_UNVISITED * mass.sum():
+    if mass[rows][unvisited].sum() > _MOST_UNVISITED * mass.sum():
         warn(
             "the chain missed a mode of the posterior; use .grid_posterior(data)",
             ConvergenceWarning,
