@@ -1,7 +1,13 @@
-"""Least squares by bounded Nelder-Mead, with a residual bootstrap for the spread."""
+"""Least squares by bounded Nelder-Mead, with a residual bootstrap for the spread.
+
+The curve is fitted once. Its residuals are then drawn with replacement and added back to it, and
+each such series is fitted again. The refits spread as the estimate would if every day's error came
+from one distribution, which is untrue of counts: they vary most at the peak.
+"""
+
+from __future__ import annotations
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,30 +17,42 @@ from calver.compute.memory import fits_in_memory
 from calver.compute.parallel import progress
 from calver.core.inputs.data_sets import parameter_values
 from calver.core.posterior import Posterior
-from calver.core.prior import Prior
+from calver.core.prior import PriorLike
 from calver.core.seeds import Seed, generator
 from calver.core.validate import whole_number
-from calver.methods.ode.problem import (
-    TAIL,
-    ODEModel,
-    Solver,
-    daily_counts,
-    loosened,
-    prior_for,
-    starting_points,
-    with_fixed,
-)
+from calver.methods.ode.problem import TAIL, ODEFit, ODEModel, Solver, daily_counts
 
 _SIMPLEX = np.array([[0, 0], [0.05, 0], [0, 0.05]])
 
 
-class BootstrapFit:
-    """Hunter and Duggan's Algorithm 1. The draws are refits, not samples of a Bayesian posterior.
+class BootstrapFit(ODEFit):
+    """Least squares with a residual bootstrap: Hunter and Duggan's Algorithm 1.
 
-    Only the bounds of the prior are used. By default the first fit starts from a grid search and
-    each refit from the first fit; with `start`, all of them start there, as in the paper.
-    `info` holds the first fit (`best`), its `squared_error`, and the share of refits that were
-    `unconverged` at `max_iterations`.
+    The draws are refits, not samples of a Bayesian posterior.
+
+    Parameters
+    ----------
+    model : ODEModel
+        A curve with two parameters, such as `SVEIR`.
+    resamples : int, default 100
+        The number of refits.
+    prior : Prior or dict, optional
+        By default the model's. It gives only the box to search, and the points to start from: its
+        shape and any correlation do not weigh on the fits. One parameter may be a number.
+    start : array_like, optional
+        Where every fit starts, as in the paper. By default the first fit starts from a grid
+        search, and each refit from the first fit.
+    max_iterations : int, default 700
+        The most steps of Nelder-Mead in one fit.
+
+    Examples
+    --------
+    >>> import calver
+    >>> model = calver.SVEIR(population=2000, vaccinated=0.5)
+    >>> cases = model.incidence(beta=1.8, gamma=0.25, days=90)
+    >>> refits = calver.BootstrapFit(model, resamples=5)(cases, seed=1)
+    >>> refits.info["best"].round(2)
+    array([1.8 , 0.25])
     """
 
     def __init__(
@@ -42,60 +60,77 @@ class BootstrapFit:
         model: ODEModel,
         *,
         resamples: int = 100,
-        prior: Prior | None = None,
+        prior: PriorLike | None = None,
         start: ArrayLike | None = None,
         max_iterations: int = 700,
     ) -> None:
-        self.model, self.prior = model, prior_for(model, prior)
+        super().__init__(model, prior)
         self.resamples = whole_number("resamples", resamples, minimum=2)
         fits_in_memory(f"{resamples:,} resamples", 100 * resamples)
         self.max_iterations = whole_number("max_iterations", max_iterations)
-        self._low, self._high = loosened(self.prior).from_unit(
-            np.array([[TAIL] * 2, [1 - TAIL] * 2])
-        )
+        ends = [marginal.ppf([TAIL, 1 - TAIL]) for marginal in self._free_prior.values()]
+        self._low, self._high = np.transpose(ends)
         self.start = None if start is None else self._inside(start)
 
-    def __call__(self, data: Any, seed: Seed = None) -> Posterior:
-        """The refits to one series of daily counts, held in a Posterior."""
-        counts, rng = daily_counts(data, self.model), generator(seed)
+    def __call__(self, data: object, seed: Seed = None) -> Posterior:
+        """The refits to one series of daily counts.
+
+        Parameters
+        ----------
+        data : array_like or Series
+            The counts on days 1, 2 and so on, with NaN for a missing day.
+        seed : int or numpy.random.Generator, optional
+            The source of randomness.
+
+        Returns
+        -------
+        Posterior
+            A draw for each refit. `info` holds the first fit (`best`), its `squared_error`, and
+            the share of refits that were `unconverged` at `max_iterations`.
+        """
+        counts = daily_counts(data, self.model)
+        rng = generator(seed)
         solver = self.model.solver(len(counts))
         if self.start is None:
-            starts = starting_points(loosened(self.prior), partial(_squared_error, solver, counts))
+            starts = self._starting_points(partial(_squared_error, solver, counts))
         else:
-            starts = self.start[None]
+            starts = [self.start]
         best = min((self._minimise(solver, counts, x) for x in starts), key=lambda fit: fit.fun)
-        curve = solver(*best.x)[0].copy()
-        residuals = (counts - curve)[~np.isnan(counts)]
-        curve[np.isnan(counts)] = np.nan
 
-        draws, unconverged = np.empty((self.resamples, 2)), 0
+        missing = np.isnan(counts)
+        curve = np.where(missing, np.nan, solver(*best.x)[0])
+        residuals = (counts - curve)[~missing]
+        start = best.x if self.start is None else self.start
+
+        draws = np.empty((self.resamples, 2))
+        unconverged = 0
         with progress("bootstrap", self.resamples, "fit") as bar:
             for draw in draws:
-                resampled = curve + rng.choice(residuals, len(counts))
-                fit = self._minimise(
-                    solver, resampled, best.x if self.start is None else self.start
-                )
+                fit = self._minimise(solver, curve + rng.choice(residuals, len(counts)), start)
                 draw[:] = fit.x
                 unconverged += not fit.success
                 bar.update()
+
         info = {
-            "best": with_fixed(self.prior, best.x),
+            "best": self._with_fixed(best.x),
             "squared_error": float(best.fun),
             "unconverged": unconverged / self.resamples,
         }
-        return Posterior(self.prior, with_fixed(self.prior, draws), info=info)
+        return Posterior(self.prior, self._with_fixed(draws), info=info)
 
-    def _minimise(self, solver: Solver, counts: np.ndarray, start: np.ndarray) -> Any:
+    def _minimise(
+        self, solver: Solver, counts: np.ndarray, start: np.ndarray
+    ) -> optimize.OptimizeResult:
         """Search over angles, whose squared sines span the box.
 
         SciPy's own `bounds` clip the simplex, which can flatten it against an edge for good.
         """
-        low, span = self._low, self._high - self._low
+        span = self._high - self._low
 
         def point(angles: np.ndarray) -> np.ndarray:
-            return low + span * np.sin(angles) ** 2
+            return self._low + span * np.sin(angles) ** 2
 
-        first = np.arcsin(np.sqrt(np.clip((start - low) / span, 0, 1)))
+        first = np.arcsin(np.sqrt(np.clip((start - self._low) / span, 0, 1)))
         fit = optimize.minimize(
             lambda angles: _squared_error(solver, counts, point(angles)),
             first,

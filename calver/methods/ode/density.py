@@ -5,6 +5,11 @@ straight ridge across the prior's box. Taking the logit of each rate would bend 
 would need short steps. Instead z[0] says which line `beta - slope * gamma = constant` a point is
 on, and z[1] how far along that line's stretch inside the box. Any slope above 0 gives the same
 posterior. Under the negative binomial, z[2] is the log of the dispersion.
+
+Independent priors are tabulated, so that compiled code can read them. A prior that tables cannot
+hold, such as a joint one, is asked for its density at every step, and its gradient is a finite
+difference. That costs time but no accuracy: NUTS weighs points by the density, and the gradient
+only steers it.
 """
 
 import math
@@ -18,38 +23,80 @@ from calver.methods.ode.problem import TAIL, Solver
 
 DISPERSION_RATE = 5.0  # of the exponential prior on 1/phi, as in Stan's boarding-school study
 _KNOTS = 4001
+_LEVELS = special.expit(np.linspace(1, -1, _KNOTS) * special.logit(TAIL))
+_BULK = np.abs(_LEVELS[1:] - 0.5) < 0.49
+_TABLE_ERROR = 0.1  # in the log density; a smooth prior has a hundredth of that
+_STEP = 1e-7  # in z, for finite differences
+_OFFSETS = _STEP * np.array([[0, 0], [1, 0], [0, 1]])
 _FLOOR = 1e-100  # keeps the log of an expected count finite
 
 
 def tabulate(prior: Prior) -> np.ndarray:
     """Shape (2, 2, knots): values of each parameter, and the log prior density at them.
 
-    Compiled code interpolates in this, so any continuous SciPy distribution can be a prior.
+    Compiled code interpolates in this, so any smooth distribution can be a prior.
     """
-    levels = special.expit(np.linspace(1, -1, _KNOTS) * special.logit(TAIL))
     table = np.empty((2, 2, _KNOTS))
-    for row, (name, marginal) in zip(table, prior.items(), strict=True):
-        row[0] = np.maximum.accumulate(marginal.ppf(levels))
-        row[1] = marginal.logpdf(row[0])
-        if not np.isfinite(row).all():
+    for (x, log_density), (name, marginal) in zip(table, prior.items(), strict=True):
+        x[:] = np.maximum.accumulate(marginal.ppf(_LEVELS))
+        outside = marginal.pdf(x) == 0  # a quantile can round past the end of a narrow range
+        x[outside] = np.nextafter(x[outside], marginal.median())
+        log_density[:] = marginal.logpdf(x)
+        if not np.isfinite([x, log_density]).all():
             raise ValueError(f"prior[{name!r}] has a zero or infinite density; choose another")
     return table
 
 
-class Density:
-    """Call it at z for the log density (up to a constant) and its gradient."""
+def suits_table(prior: Prior, table: np.ndarray) -> bool:
+    """Whether `table` gives the prior's density. Steps or gaps in its bulk would defeat NUTS."""
+    suits = not prior.dependent
+    for (x, log_density), (name, marginal) in zip(table, prior.items(), strict=True):
+        between = (x[1:] + x[:-1]) / 2
+        wrong = np.abs(np.interp(between, x, log_density) - marginal.logpdf(between)) > _TABLE_ERROR
+        if wrong[_BULK].any():
+            raise ValueError(
+                f"HMCFit follows gradients, and prior[{name!r}] has steps or gaps, as a histogram "
+                "does; smooth the steps with Prior.from_draws(draws, bounds=...), or use SMCABC"
+            )
+        suits &= not wrong.any()
+    return suits
 
-    def __init__(self, solver: Solver, counts: np.ndarray, table: np.ndarray, slope: float) -> None:
-        self._solver, self._counts, self._table = solver, counts, table
-        self._tally = np.array(np.unique(counts[counts > 0], return_counts=True), dtype=float)
-        self._frame = np.array([*table[0, 0, [0, -1]], *table[1, 0, [0, -1]], slope])
+
+class Density:
+    """Call it at z for the log density (up to a constant) and its gradient.
+
+    If `prior` is given, its density is used, and `table` gives only the box.
+    """
+
+    def __init__(
+        self,
+        solver: Solver,
+        counts: np.ndarray,
+        table: np.ndarray,
+        slope: float,
+        prior: Prior | None = None,
+    ) -> None:
+        self._solver = solver
+        self._counts = counts
+        self._table = table.copy()
+        self._prior = prior
+        if prior:
+            self._table[:, 1] = 0
+        self._frequencies = np.array(np.unique(counts[counts > 0], return_counts=True), dtype=float)
+        # The low and high beta, the low and high gamma, and the slope.
+        self._frame = np.append(table[:, 0, [0, -1]], slope)
 
     def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
         curve = self._solver(*_rates(z, self._frame))
         gradient = np.empty(len(z))
         value = _log_density(
-            z, self._frame, self._table, curve, self._counts, self._tally, gradient
+            z, self._frame, self._table, curve, self._counts, self._frequencies, gradient
         )
+        if self._prior:
+            log_prior = self._prior.log_density(self.rates(z[:2] + _OFFSETS))
+            value += log_prior[0]
+            with np.errstate(invalid="ignore"):  # a diverging trajectory can reach the prior's edge
+                gradient[:2] += (log_prior[1:] - log_prior[0]) / _STEP
         return value, gradient
 
     def rates(self, z: np.ndarray) -> np.ndarray:
@@ -59,7 +106,8 @@ class Density:
     def coordinates(self, beta: float, gamma: float) -> np.ndarray:
         """The z[:2] of a point, moved just inside the box if it is on the edge."""
         beta_low, beta_high, gamma_low, gamma_high, slope = self._frame
-        line, least = beta - slope * gamma, beta_low - slope * gamma_high
+        line = beta - slope * gamma
+        least = beta_low - slope * gamma_high
         across = (line - least) / (beta_high - slope * gamma_low - least)
         low, high = _stretch(line, self._frame)[:2]
         along = (gamma - low) / max(high - low, 1e-300)
@@ -70,8 +118,10 @@ class Density:
 def _stretch(line: float, frame: np.ndarray) -> tuple[float, float, float, float]:
     """The least and greatest gamma of a line inside the box, and their derivatives by the line."""
     beta_low, beta_high, gamma_low, gamma_high, slope = frame
-    low, high = (beta_low - line) / slope, (beta_high - line) / slope
-    d_low, d_high = -(low > gamma_low) / slope, -(high < gamma_high) / slope
+    low = (beta_low - line) / slope
+    high = (beta_high - line) / slope
+    d_low = -(low > gamma_low) / slope
+    d_high = -(high < gamma_high) / slope
     return max(low, gamma_low), min(high, gamma_high), d_low, d_high
 
 
@@ -79,20 +129,25 @@ def _stretch(line: float, frame: np.ndarray) -> tuple[float, float, float, float
 def _locate(z: np.ndarray, frame: np.ndarray) -> tuple[float, float, float, float]:
     """The shares across and along, the line, and the range of all lines."""
     beta_low, beta_high, gamma_low, gamma_high, slope = frame
-    across, along = 1 / (1 + math.exp(-z[0])), 1 / (1 + math.exp(-z[1]))
+    across = 1 / (1 + math.exp(-z[0]))
+    along = 1 / (1 + math.exp(-z[1]))
     span = beta_high - beta_low + slope * (gamma_high - gamma_low)
     return across, along, beta_low - slope * gamma_high + across * span, span
 
 
 @compiled()
 def _rates(z: np.ndarray, frame: np.ndarray) -> tuple[float, float]:
+    beta_low, beta_high, gamma_low, gamma_high, slope = frame
     _, along, line, _ = _locate(z, frame)
     low, high, _, _ = _stretch(line, frame)
     gamma = low + along * (high - low)
-    # Written so that rounding, or a NaN from a diverging trajectory, stays inside the box.
-    beta = line + frame[4] * gamma
-    beta = min(beta, frame[1]) if beta > frame[0] else frame[0]
-    return beta, min(gamma, frame[3]) if gamma > frame[2] else frame[2]
+    return _clip(line + slope * gamma, beta_low, beta_high), _clip(gamma, gamma_low, gamma_high)
+
+
+@compiled()
+def _clip(x: float, low: float, high: float) -> float:
+    """Unlike NumPy's, it also brings the NaN of a diverging trajectory inside the box."""
+    return min(x, high) if x > low else low
 
 
 @compiled(error_model="numpy")
@@ -102,14 +157,17 @@ def _log_density(
     table: np.ndarray,
     curve: np.ndarray,
     counts: np.ndarray,
-    tally: np.ndarray,
+    frequencies: np.ndarray,
     gradient: np.ndarray,
 ) -> float:
+    """It fills in `gradient`. Here and below, `by_x` is the derivative of the value by x."""
     if len(z) == 2:
         value, by_beta, by_gamma = _poisson(curve, counts)
     else:
         dispersion = math.exp(z[2])
-        value, by_beta, by_gamma, by_phi = _negative_binomial(curve, counts, tally, 1 / dispersion)
+        value, by_beta, by_gamma, by_phi = _negative_binomial(
+            curve, counts, frequencies, 1 / dispersion
+        )
         value += z[2] - DISPERSION_RATE * dispersion
         gradient[2] = 1 - DISPERSION_RATE * dispersion - by_phi / dispersion
 
@@ -119,9 +177,11 @@ def _log_density(
     by_beta += beta_slope
     by_along = by_gamma + gamma_slope + frame[4] * by_beta  # by gamma, staying on the line
 
+    # From the rates to z, by the chain rule, with the Jacobian of that change.
     across, along, line, span = _locate(z, frame)
     low, high, d_low, d_high = _stretch(line, frame)
-    length, d_length = high - low, d_high - d_low
+    length = high - low
+    d_length = d_high - d_low
     by_line = by_beta + by_along * (d_low + along * d_length) + d_length / length
     gradient[0] = by_line * span * across * (1 - across) + 1 - 2 * across
     gradient[1] = by_along * length * along * (1 - along) + 1 - 2 * along
@@ -153,26 +213,28 @@ def _poisson(curve: np.ndarray, counts: np.ndarray) -> tuple[float, float, float
 
 @compiled(error_model="numpy")
 def _negative_binomial(
-    curve: np.ndarray, counts: np.ndarray, tally: np.ndarray, phi: float
+    curve: np.ndarray, counts: np.ndarray, frequencies: np.ndarray, phi: float
 ) -> tuple[float, float, float, float]:
-    """With variance mean + mean² / phi. `tally` holds the distinct counts and how often each is."""
+    """With variance mean + mean² / phi. `frequencies` counts the days with each count."""
     value = by_beta = by_gamma = by_phi = 0.0
     for day, count in enumerate(counts):
         if math.isnan(count):
             continue
         mean = curve[0, day] + _FLOOR
-        log_ratio, surprise = math.log1p(mean / phi), (count - mean) / (mean + phi)
+        log_ratio = math.log1p(mean / phi)
+        residual = (count - mean) / (mean + phi)
         value -= (count + phi) * log_ratio
         if count:
             value += count * math.log(mean / phi)
-        by_phi -= log_ratio + surprise
-        by_mean = surprise * phi / mean
+        by_phi -= log_ratio + residual
+        by_mean = residual * phi / mean
         by_beta += by_mean * curve[1, day]
         by_gamma += by_mean * curve[2, day]
-    for k in range(tally.shape[1]):
-        rising, slope = _log_rising(phi, tally[0, k])
-        value += tally[1, k] * rising
-        by_phi += tally[1, k] * slope
+
+    for k in range(frequencies.shape[1]):
+        rising, slope = _log_rising(phi, frequencies[0, k])
+        value += frequencies[1, k] * rising
+        by_phi += frequencies[1, k] * slope
     return value, by_beta, by_gamma, by_phi
 
 
@@ -182,12 +244,20 @@ def _log_rising(x: float, n: float) -> tuple[float, float]:
 
     The large terms are cancelled by hand, since a huge x would leave only their rounding errors.
     """
-    ratio, slope = 1.0, 0.0
-    while x < 8:
-        ratio, slope, x = ratio * x / (x + n), slope + 1 / x - 1 / (x + n), x + 1
-    step, low, high = math.log1p(n / x), _stirling_tail(x), _stirling_tail(x + n)
-    value = (x - 0.5) * step + n * (math.log(x + n) - 1) + (high[0] - low[0])
-    return value if ratio == 1 else value + math.log(ratio), slope + step + (high[1] - low[1])
+    ratio = 1.0
+    slope = 0.0
+    while x < 8:  # the series needs a large x, and Γ(x + 1) = x Γ(x)
+        ratio = ratio * x / (x + n)
+        slope = slope + 1 / x - 1 / (x + n)
+        x += 1
+
+    step = math.log1p(n / x)
+    low, d_low = _stirling_tail(x)
+    high, d_high = _stirling_tail(x + n)
+    value = (x - 0.5) * step + n * (math.log(x + n) - 1) + (high - low)
+    if ratio != 1:
+        value += math.log(ratio)
+    return value, slope + step + (d_high - d_low)
 
 
 @compiled(error_model="numpy")

@@ -1,16 +1,19 @@
 """What the ODE fits share: the model they take, its prior, and the checks on a series of counts."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from typing import Any, Protocol, runtime_checkable
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from calver.core.inputs.data_sets import as_numbers
+from calver.core.inputs.data_sets import as_numbers, listed
 from calver.core.prior import Prior, PriorLike
 
-MIN_DAYS, MAX_DAYS = 3, 10_000
+MIN_DAYS = 3
+MAX_DAYS = 10_000
 TAIL = 1e-12  # an unbounded prior is cut where this much of it lies beyond
 
 Solver = Callable[[float, float], np.ndarray]
@@ -18,59 +21,96 @@ Solver = Callable[[float, float], np.ndarray]
 
 @runtime_checkable
 class ODEModel(Protocol):
-    """A deterministic curve with two parameters, such as `calver.SVEIR`."""
+    """What `BootstrapFit` and `HMCFit` ask of a model: a curve with two parameters.
+
+    `calver.SVEIR` is one. Any object with these three members will do; it need not inherit.
+    """
 
     @property
-    def prior(self) -> PriorLike: ...
+    def prior(self) -> PriorLike:
+        """The default prior. Its names give the order of the two parameters."""
 
     @property
     def largest_total(self) -> float:
         """A series that sums to more than this cannot be from the model."""
 
     def solver(self, days: int, gradient: bool = False) -> Solver:
-        """A function of the two parameters, whose result the next call may overwrite.
+        """A function from the two parameters to the curve.
 
-        Row 0 is the curve; with `gradient`, rows 1 and 2 are its derivatives by the parameters.
+        Parameters
+        ----------
+        days : int
+            The length of the curve.
+        gradient : bool, default False
+            Whether its derivatives are wanted too.
+
+        Returns
+        -------
+        callable
+            It returns an array, which the next call may overwrite. Row 0 is the curve; with
+            `gradient`, rows 1 and 2 are its derivatives by the parameters.
         """
 
 
-def prior_for(model: ODEModel, prior: PriorLike | None) -> Prior:
-    """The model's own prior, or `prior` in the model's order."""
-    if isinstance(model, type) or not isinstance(model, ODEModel):
-        raise TypeError(f"model must be an ODE model such as calver.SVEIR(9547), not {model!r}")
-    prior = Prior(model.prior if prior is None else prior)
-    too_discrete = prior.discrete.sum() > min(len(prior.fixed), 1)
-    if len(prior) != 2 or set(prior) != set(model.prior) or too_discrete:
-        raise ValueError(
-            f"prior has {', '.join(prior)}; it needs a continuous distribution for each of two "
-            f"parameters, {' and '.join(model.prior)}, or a number for one of them"
-        )
-    return Prior({name: prior[name] for name in model.prior})
+class ODEFit:
+    """A method's model and prior: the model's own, or `prior` put in the model's order.
+
+    Both methods move in two dimensions. So they use `_free_prior`, in which a fixed parameter has
+    a range too small to matter, and `_with_fixed` puts its value back.
+    """
+
+    def __init__(self, model: ODEModel, prior: PriorLike | None) -> None:
+        if isinstance(model, type) or not isinstance(model, ODEModel):
+            raise TypeError(f"model must be an ODE model such as calver.SVEIR(9547), not {model!r}")
+        names = list(Prior(model.prior))
+        prior = Prior(model.prior if prior is None else prior)
+        too_discrete = prior.discrete.sum() > min(len(prior.fixed), 1)
+        if len(prior) != 2 or set(prior) != set(names) or too_discrete:
+            raise ValueError(
+                f"prior has {', '.join(prior)}; it needs a continuous distribution for each of two "
+                f"parameters, {' and '.join(names)}, or a number for one of them"
+            )
+        if prior.latent.fixed != prior.fixed:
+            raise ValueError(
+                f"{type(self).__name__} moves {listed(prior.dependent)} separately, so it takes "
+                "no Dirichlet prior, under which they add up to 1; use SMCABC"
+            )
+
+        self.model = model
+        self.prior = Prior({name: prior[name] for name in names})
+        narrow = {name: stats.uniform(x, 1e-7 * (x or 1)) for name, x in prior.fixed.items()}
+        self._free_prior = Prior(self.prior | narrow)
+
+    def __repr__(self) -> str:
+        settings = [f"{name}={x!r}" for name, x in vars(self).items() if not name.startswith("_")]
+        return f"{type(self).__name__}({', '.join(settings)})"
+
+    def _with_fixed(self, draws: np.ndarray) -> np.ndarray:
+        low, high = self.prior.bounds
+        return np.where(low == high, low, draws)
+
+    def _starting_points(self, cost: Callable[[np.ndarray], float]) -> list[np.ndarray]:
+        """The best points of a grid in the low, middle and high second parameter.
+
+        Good fits lie along a thin ridge, which may have a peak at either end.
+        """
+        levels = np.meshgrid(np.linspace(0.005, 0.995, 40), np.linspace(0.005, 0.995, 12))
+        thirds = self._free_prior.from_unit(np.stack(levels, axis=-1)).reshape(3, -1, 2)
+        return [min(points, key=cost) for points in thirds]
 
 
-def loosened(prior: Prior) -> Prior:
-    """Both fits move in two dimensions, so a fixed parameter gets a range too small to matter."""
-    narrow = {k: stats.uniform(x, 1e-7 * (x or 1)) for k, x in prior.fixed.items()}
-    return Prior(prior | narrow)
-
-
-def with_fixed(prior: Prior, draws: np.ndarray) -> np.ndarray:
-    """Draws under the `loosened` prior, as draws under `prior`."""
-    low, high = prior.bounds
-    return np.where(low == high, low, draws)
-
-
-def daily_counts(data: Any, model: ODEModel) -> np.ndarray:
+def daily_counts(data: object, model: ODEModel) -> np.ndarray:
     """`data` as floats, once it is known to be a series that can be fitted. NaN is missing."""
-    counts = as_numbers(data, "counts").astype(float)
     if isinstance(data, pd.DataFrame) and data.shape[1] == 1:
-        data, counts = data.iloc[:, 0], counts[:, 0]
+        data = data.iloc[:, 0]
+    counts = as_numbers(data, "counts").astype(float)
     if counts.ndim != 1 or not MIN_DAYS <= len(counts) <= MAX_DAYS:
         raise ValueError(
             f"counts has shape {counts.shape}; give one series of {MIN_DAYS} to {MAX_DAYS:,} days"
         )
     if isinstance(data, pd.Series):
         _require_every_day(data.index)
+
     for bad, fault, fix in (
         (np.isinf(counts), "infinite", "correct it"),
         (counts < 0, "negative", "take a correction off the days that it corrects"),
@@ -78,6 +118,7 @@ def daily_counts(data: Any, model: ODEModel) -> np.ndarray:
         if bad.any():
             day = np.argmax(bad)
             raise ValueError(f"the count on day {day + 1} is {fault} ({counts[day]:g}); {fix}")
+
     seen = counts[~np.isnan(counts)]
     if len(seen) < MIN_DAYS:
         raise ValueError(f"all but {len(seen)} counts are missing; a fit needs {MIN_DAYS}")
@@ -91,16 +132,6 @@ def daily_counts(data: Any, model: ODEModel) -> np.ndarray:
     return counts
 
 
-def starting_points(prior: Prior, cost: Callable[[np.ndarray], float]) -> np.ndarray:
-    """Shape (3, 2): the best points of a grid in the low, middle and high second parameter.
-
-    Good fits lie along a thin ridge, which may have a summit at either end.
-    """
-    first, second = np.meshgrid(np.linspace(0.005, 0.995, 40), np.linspace(0.005, 0.995, 12))
-    thirds = prior.from_unit(np.stack([first, second], axis=-1)).reshape(3, -1, 2)
-    return np.array([min(points, key=cost) for points in thirds])
-
-
 def _require_every_day(index: pd.Index) -> None:
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp()
@@ -112,6 +143,7 @@ def _require_every_day(index: pd.Index) -> None:
         gaps = np.diff(index)
     else:
         return
+
     if (gaps != 1).any():
         at = np.argmax(gaps != 1)
         raise ValueError(
