@@ -1,7 +1,9 @@
 """Small problems whose likelihood is known, so that a fine grid gives the exact posterior."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy import stats
@@ -10,7 +12,7 @@ TIMES = np.array([5, 10, 20, 30])
 UNIT, NORMAL = stats.uniform(), stats.norm()
 
 
-@dataclass
+@dataclass(eq=False)
 class Problem:
     """`centre(*theta)` is the outputs' mean, NaN where a run fails. `sd=None` means Poisson."""
 
@@ -20,9 +22,12 @@ class Problem:
 
     def __call__(self, theta, rng):
         mean = np.asarray(self.centre(*theta), dtype=float)
-        if np.isnan(mean).any():
+        if math.isnan(mean.sum()):
             return np.nan
-        return rng.poisson(mean) if self.sd is None else rng.normal(mean, self.sd)
+        # The tests make millions of runs, and NumPy is slow to check an array of parameters.
+        if self.sd is None:
+            return np.array([rng.poisson(rate) for rate in mean.tolist()])
+        return mean + self.sd * rng.standard_normal(mean.shape)
 
     def observe(self, seed):
         """Data from a truth that is drawn from the prior, conditioned on success."""
@@ -53,16 +58,26 @@ class Problem:
 
         The last shows mass between modes, beside a ridge or across a constraint.
         """
-        theta, weights = self.exact(data)
         draws = posterior.sample(4000, 0)
-        ours, right = (np.column_stack([x, self.log_likelihood(data, x)]) for x in (draws, theta))
+        ours = np.column_stack([draws, self.log_likelihood(data, draws)])
+        cdfs = exact_cdfs(self, tuple(data))
         gaps = []
-        for found, values in zip(np.sort(ours, axis=0).T, right.T, strict=True):
-            order = np.argsort(values)
-            cdf = np.append(0, np.cumsum(weights[order])) / weights.sum()
-            at_draws = cdf[np.searchsorted(values[order], found)]
+        for found, (values, cdf) in zip(np.sort(ours, axis=0).T, cdfs, strict=True):
+            at_draws = cdf[np.searchsorted(values, found)]
             gaps.append(np.abs(at_draws - (np.arange(4000) + 0.5) / 4000).max())
         return max(gaps)
+
+
+@lru_cache(maxsize=16)  # every method is given the same data
+def exact_cdfs(problem, data):
+    """Sorted values and their CDF, for each parameter and for the log likelihood."""
+    data = np.array(data)
+    theta, weights = problem.exact(data)
+    cdfs = []
+    for values in (*theta.T, problem.log_likelihood(data, theta)):
+        order = np.argsort(values)
+        cdfs.append((values[order], np.append(0, np.cumsum(weights[order])) / weights.sum()))
+    return cdfs
 
 
 def only_if(allowed, *outputs):
