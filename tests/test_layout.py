@@ -2,6 +2,7 @@
 
 import ast
 from collections import Counter
+from functools import cache
 from graphlib import CycleError, TopologicalSorter
 from importlib import import_module
 from pathlib import Path
@@ -37,11 +38,17 @@ SOURCES = {
 }
 
 
+@cache
+def import_statements(source):
+    nodes = ast.walk(ast.parse(source))
+    return [node for node in nodes if isinstance(node, ast.Import | ast.ImportFrom)]
+
+
 def imports(sources):
     """Each module's imports from the package, those inside functions included."""
     graph = {module: set() for module in sources}
     for module, source in sources.items():
-        for node in ast.walk(ast.parse(source)):
+        for node in import_statements(source):
             if isinstance(node, ast.Import):
                 graph[module] |= {alias.name for alias in node.names}
             elif isinstance(node, ast.ImportFrom):
