@@ -1,6 +1,7 @@
 """Priors, runs, data and draws in every ordinary form: read rightly, or refused by name."""
 
 from contextlib import suppress
+from functools import cache
 
 import arviz
 import numpy as np
@@ -39,10 +40,15 @@ def totals(run):
     return [np.sum(run["cases"]), np.sum(run["deaths"])]
 
 
+@cache
+def method_for_totals(name):
+    return method(name, as_dict, TWO, budget=3000, summary=totals)
+
+
 @pytest.mark.parametrize("name", METHODS)
 @pytest.mark.parametrize("form", [dict, pd.DataFrame])
 def test_observed_series_are_matched_by_name(name, form):
-    fit = method(name, as_dict, TWO, budget=3000, summary=totals)
+    fit = method_for_totals(name)
     in_order = fit(form({"cases": COUNTS, "deaths": DEATHS}), 1)
     swapped = fit(form({"deaths": DEATHS, "cases": COUNTS}), 1)
     assert np.array_equal(in_order.draws, swapped.draws)
