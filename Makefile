@@ -7,7 +7,16 @@ BIN = .venv/bin
 # constraints.txt holds the versions behind figures/, which were resolved for Python 3.11.
 PINS = $(shell $(BIN)/python -c 'import sys; print("-c constraints.txt" * (sys.version_info < (3, 12)))')
 
-.PHONY: all quick test lint lab book bench refresh
+# pip would byte-compile on one core, and the libraries' own tests too. Like pip, this passes over
+# files that are not valid Python.
+INSTALL = $(BIN)/python -m pip install --quiet --no-compile $(PINS) --editable
+COMPILE = $(BIN)/python -W ignore -m compileall -qq -j 0 -x '/site-packages/.*/tests/' .venv/lib || true
+
+# One BLAS thread for each worker, and glibc keeps freed memory, as under `calver run`.
+TEST_ENV = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 \
+	MALLOC_MMAP_THRESHOLD_=33554432 MALLOC_TRIM_THRESHOLD_=134217728 MALLOC_TOP_PAD_=67108864
+
+.PHONY: all quick check test lint lab book bench refresh
 
 all: .venv/.run
 	$(BIN)/calver run $(ARGS)
@@ -15,8 +24,13 @@ all: .venv/.run
 quick: .venv/.run
 	$(BIN)/calver run --scale quick $(ARGS)
 
+check: .venv/.test
+	$(MAKE) --no-print-directory --jobs=2 lint test MARKS="not slow"
+
+# Under PYTHONDONTWRITEBYTECODE, every kernel and subprocess would compile calver anew.
 test: .venv/.test
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --nbval-lax -n 2 $(ARGS)
+	$(BIN)/python -m compileall -q calver
+	$(TEST_ENV) $(BIN)/pytest --nbval-lax -n 2 -m "$(MARKS)" $(ARGS)
 
 lint: .venv/.test
 	$(BIN)/ruff check
@@ -39,13 +53,16 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/.run: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/python -m pip install --quiet $(PINS) --editable .
+	$(INSTALL) .
+	$(COMPILE)
 	touch $@
 
 .venv/.book: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/python -m pip install --quiet $(PINS) --editable ".[book]"
+	$(INSTALL) ".[book]"
+	$(COMPILE)
 	touch $@ .venv/.run
 
 .venv/.test: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/python -m pip install --quiet $(PINS) --editable ".[test]"
+	$(INSTALL) ".[test]"
+	$(COMPILE)
 	touch $@ .venv/.run .venv/.book
