@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from calver.core.arrays import blocks
 from calver.core.validate import whole_number
 
 Seed = int | np.random.Generator | None
@@ -37,8 +38,8 @@ def run_seeds(seed: int, n: int, start: int = 0) -> np.ndarray:
 
 def generators(seeds: np.ndarray) -> Iterator[np.random.Generator]:
     """One for each seed. Made in blocks, they take half the time that they do between runs."""
-    for start in range(0, len(seeds), 256):
-        yield from list(map(np.random.default_rng, seeds[start : start + 256].tolist()))
+    for block in blocks(len(seeds), 256):
+        yield from list(map(np.random.default_rng, seeds[block].tolist()))
 
 
 def one_run(seed: Seed) -> np.ndarray:

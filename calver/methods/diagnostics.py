@@ -4,6 +4,7 @@ import numpy as np
 from scipy import special, stats
 
 from calver.compute.notices import CalverWarning, warn
+from calver.core.arrays import subsample
 from calver.core.posterior import Posterior
 
 _MOST_DRAWS = 1000
@@ -70,10 +71,10 @@ def looseness(theta: np.ndarray, offsets: np.ndarray, weights: np.ndarray) -> tu
     would narrow it by sqrt(1 - r²). The best such pair is found on each half of the draws, and its
     correlation is measured on the other.
     """
-    rows = slice(None, None, len(theta) // _MOST_DRAWS + 1)
-    theta = _varying_columns(theta[rows])
-    offsets = _varying_columns(offsets[rows])
-    weights = weights[rows] / weights[rows].sum()
+    theta = _varying_columns(subsample(theta, _MOST_DRAWS))
+    offsets = _varying_columns(subsample(offsets, _MOST_DRAWS))
+    weights = subsample(weights, _MOST_DRAWS)
+    weights = weights / weights.sum()
     ess = 1 / np.sum(weights**2)
     if ess < 20 or not offsets.size or not theta.size:
         return 1.0, 0.0

@@ -4,6 +4,8 @@ import numpy as np
 from scipy import stats
 from scipy.spatial import KDTree
 
+from calver.core.arrays import subsample
+
 _NEIGHBOURS = 5
 _MOST_RUNS = 50_000
 _MOST_PROBES = 500
@@ -36,7 +38,7 @@ def _lie_together(theta: np.ndarray, failed: np.ndarray) -> bool:
     if not 0 < rate < 1:
         return False
     ranks = stats.rankdata(theta, axis=0)
-    probes = np.flatnonzero(failed)[:: failed.sum() // _MOST_PROBES + 1]
+    probes = subsample(np.flatnonzero(failed), _MOST_PROBES)
     nearest = KDTree(ranks).query(ranks[probes], _NEIGHBOURS + 1)[1]
     neighbour_failed = failed[nearest[nearest != probes[:, None]]]
     # Each pair may be counted from both ends, which doubles the variance.

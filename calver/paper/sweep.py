@@ -17,6 +17,7 @@ from scipy.special import ndtr
 
 from calver.compute.cache import map_chunks
 from calver.compute.storage import Arrays
+from calver.core.arrays import blocks
 from calver.core.seeds import Seed, as_integer, generator, run_seeds
 from calver.core.simulations import Simulations
 from calver.core.validate import positive
@@ -77,7 +78,7 @@ def sweep(
     truths = (test.theta - low) / span
     seeds = run_seeds(as_integer(seed), len(test))
 
-    batches = [slice(i, i + _SETS_PER_CHUNK) for i in range(0, len(test), _SETS_PER_CHUNK)]
+    batches = blocks(len(test), _SETS_PER_CHUNK)
     tasks = [(test.data[rows], truths[rows], seeds[rows]) for rows in batches]
     score = partial(_score_chunk, fit.neighbours, unit, weights, widths)
     chunks = map_chunks(score, tasks, label="sweep", threads=True, replay=False, **resources)

@@ -5,6 +5,7 @@ from itertools import pairwise
 import numpy as np
 
 from calver.compute.storage import Arrays
+from calver.core.arrays import subsample
 
 _MOST_COMPONENTS = 128
 _DEPTHS = (0, 2, 4, 8, 16, 32)
@@ -54,7 +55,7 @@ def on_scale(x: np.ndarray, scale: np.ndarray) -> np.ndarray:
 
 def learn(x: np.ndarray) -> Arrays:
     """From a sample of shape (rows, series, time)."""
-    scale = learn_scale(x[:: len(x) // 300 + 1])
+    scale = learn_scale(subsample(x, 300))
     flat = on_scale(x, scale).reshape(len(x), -1)
     mean = flat.mean(axis=0)
     sd = np.where(np.ptp(flat, axis=0) > 0, flat.std(axis=0), np.inf)

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 
 from calver.compute.storage import Arrays
+from calver.core.arrays import blocks, subsample
 from calver.core.features import components
 from calver.core.features.outline import count_levels, outline, sums_in_bins
 from calver.core.layout import DataLayout, sorted_rows
@@ -56,15 +57,15 @@ class Features:
         features = cls(arrays)
 
         rows = min(_SAMPLE, _MOST_SAMPLED_VALUES // data[0].size + 1)
-        sample = data[:: len(data) // rows + 1]
+        sample = subsample(data, rows)
         parts = [(_binned(x), _totals(x)) for x in map(_interpolated, features._series(sample))]
         binned, totals = map(np.concatenate, zip(*parts, strict=True))
         arrays |= components.learn(binned)
         arrays["gappy"] = np.array(not np.isfinite(sample).all())
-        arrays["totals"] = np.sort(totals, axis=0)[:: len(totals) // _RANKS + 1]
+        arrays["totals"] = subsample(np.sort(totals, axis=0), _RANKS)
         arrays["total_scale"] = components.learn_scale(arrays["totals"][..., None])[..., 0]
 
-        few = sample[:: len(sample) // 300 + 1]
+        few = subsample(sample, 300)
         few = np.concatenate([_interpolated(x) for x in features._series(few)])
         levels = count_levels(few, totals, _OUTLINE)
         if levels is not None:
@@ -107,8 +108,8 @@ class Features:
         length = np.prod(np.take(data.shape, along))
         row_axis = int(self.arrays["row_axis"]) if "row_axis" in self.arrays else None
         rows = _BLOCK_VALUES // max(data[0].size, 1) + 1
-        for start in range(0, len(data), rows):
-            x = data[start : start + rows].astype(float)
+        for block in blocks(len(data), rows):
+            x = data[block].astype(float)
             if data.dtype.kind == "f":
                 x = np.where(np.isfinite(x), x.clip(-_LARGEST, _LARGEST), np.nan)
             x = np.moveaxis(sorted_rows(x, row_axis), along, range(-len(along), 0))

@@ -4,6 +4,8 @@ import math
 
 import numpy as np
 
+from calver.core.arrays import squared_norms
+
 _FINEST = 1024  # longer series are summed into at most this many bins
 _FINE_ENOUGH = 400
 _SHARES = np.array([0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95, 0.98, 1])
@@ -37,7 +39,7 @@ def outline(x: np.ndarray, size: int, levels: np.ndarray | None) -> np.ndarray:
         return x.reshape(n, -1)
     mean = x.mean(axis=-1)
     centred = x - mean[..., None]
-    spread = np.sqrt(np.einsum("ijk,ijk->ij", centred, centred) / length)
+    spread = np.sqrt(squared_norms(centred) / length)
     if length > _FINEST:
         x = sums_in_bins(x, math.ceil(length / _FINEST))
     roughness = np.abs(np.diff(x)).mean(axis=-1)

@@ -16,6 +16,8 @@ from scipy import linalg, optimize
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, WhiteKernel
 
+from calver.core.arrays import blocks, squared_norms
+
 _FEW_INPUTS = 4  # up to here every input is active, and has a length scale of its own
 _MAX_ACTIVE = 10
 _INDUCING_POINTS = 120
@@ -61,7 +63,7 @@ class Emulator:
         The last is enlarged if the runs have heavier tails than three standard deviations hold.
         """
         result = np.empty((3, len(x)))
-        for rows in _blocks(len(x)):
+        for rows in blocks(len(x), _BLOCK):
             z = self._standardise(x[rows])
             covariance = self._covariance(z)
             noise = self._simulator_variance(z)
@@ -78,7 +80,7 @@ class Emulator:
         emulator's variance, whose cost is most of the work.
         """
         result = np.empty(len(x))
-        for rows in _blocks(len(x)):
+        for rows in blocks(len(x), _BLOCK):
             z = self._standardise(x[rows])
             covariance = self._covariance(z)
             noise = self._simulator_variance(z)
@@ -151,7 +153,7 @@ class Emulator:
         scaled = z[:, self.active + 1] / self._lengths
         rows = np.ones((len(z), len(self.active) + 2))
         rows[:, :-2] = scaled
-        rows[:, -1] = np.log(self._amplitude) - 0.5 * _squared_norms(scaled)
+        rows[:, -1] = np.log(self._amplitude) - 0.5 * squared_norms(scaled)
         exponent = rows @ self._inducing
         return np.exp(exponent, out=exponent)
 
@@ -164,11 +166,11 @@ class Emulator:
     ) -> np.ndarray:
         white = covariance @ self._whiten
         spread = np.hstack([white, _basis(z, self._terms)]) @ self._root
-        variance = self._nugget + self._unexplained(white) + _squared_norms(spread)
+        variance = self._nugget + self._unexplained(white) + squared_norms(spread)
         return self._widened(variance, noise)
 
     def _unexplained(self, white: np.ndarray) -> np.ndarray:
-        return np.maximum(self._amplitude - _squared_norms(white), 0)
+        return np.maximum(self._amplitude - squared_norms(white), 0)
 
     def _simulator_variance(self, z: np.ndarray) -> np.ndarray:
         sd = _basis(z, self._sd_terms) @ self._sd_coefficients
@@ -311,11 +313,3 @@ def _basis(z: np.ndarray, terms: np.ndarray) -> np.ndarray:
 
 def _in_sds(error: np.ndarray, variance: np.ndarray) -> np.ndarray:
     return np.abs(error) / np.sqrt(variance)
-
-
-def _squared_norms(rows: np.ndarray) -> np.ndarray:
-    return np.einsum("ij,ij->i", rows, rows)
-
-
-def _blocks(n: int) -> list[slice]:
-    return [slice(start, start + _BLOCK) for start in range(0, n, _BLOCK)]

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from calver.compute.notices import warn
+from calver.core.arrays import subsample
 from calver.methods.adjustment import entropy
 from calver.methods.diagnostics import ConvergenceWarning
 
@@ -45,7 +46,7 @@ def overconfidence(samples: np.ndarray) -> float:
 
 def warn_if_finer_than_the_grid(chain: np.ndarray, cells: np.ndarray) -> None:
     """`chain` lies in the unit cube. Entropy gives the width of one mode, where the sd does not."""
-    points = np.unique(chain[:: len(chain) // 200 + 1], axis=0) * cells
+    points = np.unique(subsample(chain, 200), axis=0) * cells
     if np.exp(entropy(points, np.ones(len(points))) / len(cells)) < _FINEST_IN_CELLS:
         warn(
             "the posterior is far narrower than a cell of the grid, so it rests on interpolation, "
@@ -82,7 +83,7 @@ def warn_if_a_mode_is_missed(chain: np.ndarray, probes: np.ndarray, log_mass: np
     mass = np.exp(log_mass - log_mass.max())
     rows = mass > 1e-4
 
-    points = chain[:: len(chain) // 300 + 1]
+    points = subsample(chain, 300)
     reach = np.maximum(2 * points.std(axis=0), 2 * len(probes) ** (-1 / probes.shape[1]))
     unvisited = KDTree(points / reach).query(probes[rows] / reach)[0] > 1
     if mass[rows][unvisited].sum() > _MOST_UNVISITED * mass.sum():

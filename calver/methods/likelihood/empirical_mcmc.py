@@ -24,6 +24,7 @@ from calver.compute.cache import Resources
 from calver.compute.memory import fits_in_memory
 from calver.compute.notices import collected, warn
 from calver.compute.storage import PathLike
+from calver.core.arrays import subsample
 from calver.core.inputs.data_sets import Labels, as_numbers, listed
 from calver.core.inputs.observation import Observation
 from calver.core.inputs.observed import read_array, read_observed
@@ -193,7 +194,7 @@ class EmpiricalLikelihoodMCMC:
         fits_in_memory(f"a grid of {n:,} runs", 16 * n * len(prior), "pass a smaller grid=")
         theta = box.theta(mesh(box.axes(shape))).repeat(runs_per_point, axis=0)
 
-        run_shape, labels = _example(simulator, list(prior), theta[:: n // 5 + 1])
+        run_shape, labels = _example(simulator, list(prior), subsample(theta, 5))
         if summary is binned and run_shape is not None and run_shape[-1:] < (5,):
             summary = None  # too short to bin
         runs = Runs(simulator, summary, list(prior), on_error)
@@ -355,7 +356,7 @@ class EmpiricalLikelihoodMCMC:
         return partial[key], x[kept]
 
     def _look_for_faults(self, densities: Densities, x: np.ndarray, unit: np.ndarray) -> None:
-        thinned = unit[:: len(unit) // 1000 + 1]
+        thinned = subsample(unit, 1000)
         probes, log_prior = self._probes
         log_posterior = log_prior + _log_likelihoods(densities, x, probes)
         assumptions.warn_if_a_mode_is_missed(thinned, probes, log_posterior)

@@ -14,6 +14,7 @@ import numpy as np
 from calver.compute.fingerprint import fingerprint
 from calver.compute.memory import fits_in_memory
 from calver.compute.notices import warn
+from calver.core.arrays import subsample
 from calver.core.inputs.data_sets import Data, Labels, failed_rows, incomplete_rows, listed
 from calver.core.inputs.missing import MissingMask
 from calver.core.inputs.observation import Observation
@@ -73,7 +74,7 @@ class View:
         """All runs at once, if there is memory for them and for their features."""
         each = _BYTES_OF_FEATURES
         if self.summary is not None or self.missing is not None:
-            each += 3 * self(data[:: len(data) // _SAMPLE + 1])[0].nbytes
+            each += 3 * self(subsample(data, _SAMPLE))[0].nbytes
         if self.row_axis is not None:
             each += 64 * data[0].size  # the keys, and their sorted copies
         fits_in_memory("the regression", each * len(data), "use fewer runs, or a shorter summary=")

@@ -7,9 +7,10 @@ rules out most runs, and only the rest are measured exactly.
 
 import numpy as np
 
+from calver.core.arrays import squared_norms
 from calver.methods.diagnostics import FarFromSimulations as FarFromSimulations  # a released path
 from calver.methods.trained.base import View
-from calver.methods.trained.tables import squared_norms, tabulate
+from calver.methods.trained.tables import tabulate
 
 _COMPONENTS = 31
 _SAMPLE = 1000

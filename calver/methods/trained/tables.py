@@ -6,6 +6,7 @@ import numpy as np
 
 from calver.compute.compiling import compiled
 from calver.compute.memory import fits_in_memory
+from calver.core.arrays import blocks, squared_norms
 from calver.core.inputs.data_sets import failed_rows
 from calver.core.summaries import cumulative
 from calver.methods.trained.base import View
@@ -30,8 +31,8 @@ class Dense:
 
     def projected(self, basis: np.ndarray) -> np.ndarray:
         """Each run's coordinates about the centre, and last its squared distance from it."""
-        blocks = (block - self.centre for block in _blocks(self._values))
-        return np.block([[block @ basis, squared_norms(block)[:, None]] for block in blocks])
+        centred = (block - self.centre for block in _blocks(self._values))
+        return np.block([[block @ basis, squared_norms(block)[:, None]] for block in centred])
 
     def squared_distances(self, runs: np.ndarray, query: np.ndarray) -> np.ndarray:
         return _squared_distances(self._values, runs, query)
@@ -40,8 +41,8 @@ class Dense:
         """Shape (queries, runs); exact for counts."""
         centre = self.centre if self._values.dtype.kind == "f" else self.centre.round()
         centred = queries - centre
-        blocks = (block - centre for block in _blocks(self._values))
-        parts = [squared_norms(block) - 2 * (centred @ block.T) for block in blocks]
+        runs = (block - centre for block in _blocks(self._values))
+        parts = [squared_norms(block) - 2 * (centred @ block.T) for block in runs]
         return np.hstack(parts) + squared_norms(centred)[:, None]
 
 
@@ -86,10 +87,8 @@ class RunningTotals:
         return self._between(runs, query[None])[0]
 
     def all_squared_distances(self, queries: np.ndarray) -> np.ndarray:
-        groups = range(0, len(queries), _QUERIES_AT_ONCE)
-        return np.vstack(
-            [self._between(self.rows, queries[i : i + _QUERIES_AT_ONCE]) for i in groups]
-        )
+        groups = blocks(len(queries), _QUERIES_AT_ONCE)
+        return np.vstack([self._between(self.rows, queries[group]) for group in groups])
 
     def _between(self, runs: np.ndarray, queries: np.ndarray) -> np.ndarray:
         norms = squared_norms(queries)
@@ -121,17 +120,13 @@ def tabulate(data: np.ndarray, view: View) -> Dense | RunningTotals:
     return Dense(data, view)
 
 
-def squared_norms(rows: np.ndarray) -> np.ndarray:
-    return np.einsum("...j,...j->...", rows, rows)
-
-
 def _evenly_spaced(array: np.ndarray, most: int) -> np.ndarray:
     return array[:: math.ceil(len(array) / most)]
 
 
 def _blocks(array: np.ndarray) -> list[np.ndarray]:
     size = max(1, _BLOCK_VALUES // array[0].size)
-    return [array[start : start + size] for start in range(0, len(array), size)]
+    return [array[rows] for rows in blocks(len(array), size)]
 
 
 def _finite_summaries(data: np.ndarray, view: View) -> tuple[np.ndarray, np.ndarray]:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from calver.compute.parallel import progress
+from calver.core.arrays import squared_norms
 from calver.methods.trained.neural import mixture
 from calver.methods.trained.neural.network import Layers, Optimiser, forward
 
@@ -147,4 +148,4 @@ class _Descent:
 
 
 def _norms(rows: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.einsum("ijk,ijk->ij", rows, rows))[..., None]
+    return np.sqrt(squared_norms(rows))[..., None]
