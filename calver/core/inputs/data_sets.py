@@ -194,6 +194,14 @@ def parameter_values(theta: object, names: Sequence[str], what: str = "theta") -
     return np.moveaxis(values, 0, -1) if isinstance(theta, Mapping) else values
 
 
+def parameter_points(theta: object, names: Sequence[str]) -> np.ndarray:
+    """`parameter_values`, checked to have a value for each name along the last axis."""
+    points = parameter_values(theta, names)
+    if points.shape[-1:] != (len(names),):
+        raise ValueError(f"theta has shape {points.shape}; its last axis needs {listed(names)}")
+    return points
+
+
 def names_in(keys: Iterable[str | tuple[str, ...]]) -> list[str]:
     """The parameters' names in a list, or in a prior, where a tuple may hold several."""
     return [name for key in keys for name in (key if isinstance(key, tuple) else [key])]

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from calver.compute import storage
 from calver.compute.memory import fits_in_memory
-from calver.core.inputs.data_sets import parameter_values
+from calver.core.inputs.data_sets import parameter_points, parameter_values
 from calver.core.posterior import arviz_bridge
 from calver.core.posterior.autocorrelation import effective_size
 from calver.core.seeds import Seed, generator
@@ -311,12 +311,9 @@ class Posterior:
 
     def _points(self, theta: ArrayLike) -> np.ndarray:
         points = np.atleast_1d(parameter_values(theta, self.names))
-        d = len(self.names)
-        if d == 1 and points.shape[-1] != 1:
-            points = points[..., None]
-        if points.shape[-1] != d:
-            raise ValueError(f"theta has shape {points.shape}; its last axis must be {self.names}")
-        return points
+        if len(self.names) == 1 and points.shape[-1] != 1:
+            return points[..., None]
+        return parameter_points(points, self.names)
 
     @staticmethod
     def _levels(q: ArrayLike) -> np.ndarray:

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from scipy import special, stats
 
 from calver.compute.memory import fits_in_memory
-from calver.core.inputs.data_sets import listed, parameter_values
+from calver.core.inputs.data_sets import listed, parameter_points
 from calver.core.posterior import Posterior
 from calver.core.prior.estimation import estimate
 from calver.core.prior.joints import Joint, as_joint
@@ -171,7 +171,7 @@ class Prior(dict[str, Marginal]):
         ndarray
             Shape (...). A Dirichlet counts as a density of all its shares but the last.
         """
-        theta = self._points(theta)
+        theta = parameter_points(theta, list(self))
         rows = theta.reshape(-1, len(self))
         dependent = self.dependent
         terms = [
@@ -251,7 +251,7 @@ class Prior(dict[str, Marginal]):
         ndarray
             Shape (..., d).
         """
-        unit = self._points(unit).clip(1e-300, np.nextafter(1.0, 0.0))
+        unit = parameter_points(unit, list(self)).clip(1e-300, np.nextafter(1.0, 0.0))
         points = np.stack([p.ppf(unit[..., j]) for j, p in enumerate(self.latent.values())], -1)
         return self.from_latent(points)
 
@@ -316,18 +316,10 @@ class Prior(dict[str, Marginal]):
                 entries[names[columns[-1]]] = 0
         return Prior(entries)
 
-    def _points(self, values: ArrayLike) -> np.ndarray:
-        points = parameter_values(values, list(self))
-        if points.shape[-1:] != (len(self),):
-            raise ValueError(
-                f"got shape {points.shape}; its last axis must be {listed(list(self))}"
-            )
-        return points
-
     def _mapped(
         self, values: ArrayLike, transform: Callable[[Joint, np.ndarray], np.ndarray]
     ) -> np.ndarray:
-        points = self._points(values).copy()
+        points = parameter_points(values, list(self)).copy()
         rows = points.reshape(-1, len(self))  # a view
         for joint, columns in self._joints.items():
             rows[:, columns] = transform(joint, rows[:, columns])

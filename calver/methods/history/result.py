@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from calver.compute.memory import fits_in_memory
 from calver.compute.parallel import progress
-from calver.core.inputs.data_sets import parameter_values
+from calver.core.inputs.data_sets import parameter_points
 from calver.core.seeds import Seed, generator
 from calver.core.validate import whole_number
 from calver.methods.history.region import Region
@@ -254,9 +254,7 @@ class HistoryMatch:
 
     def _rows(self, theta: ArrayLike) -> tuple[np.ndarray, tuple[int, ...]]:
         """The points as rows, and the shape in which they came."""
-        theta = parameter_values(theta, self.names)
-        if theta.shape[-1:] != (len(self.names),):
-            raise ValueError(f"theta has shape {theta.shape}; its last axis must be {self.names}")
+        theta = parameter_points(theta, self.names)
         if np.isnan(theta).any():
             raise ValueError("theta holds NaN; give numbers")
         return theta.reshape(-1, len(self.names)), theta.shape[:-1]
