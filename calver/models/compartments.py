@@ -14,7 +14,7 @@ from calver.compute.memory import fits_in_memory
 from calver.core.prior import Marginal
 from calver.core.seeds import Seed, one_run
 from calver.core.validate import number, whole_number
-from calver.models.seeding import seed_this_thread
+from calver.models.seeding import one_seed_each, seed_this_thread
 
 MAX_POPULATION = 10_000_000
 
@@ -76,12 +76,7 @@ class SIR:
     def batch(self, theta: np.ndarray, seeds: np.ndarray) -> np.ndarray:
         """A run for each row of `theta`, each from its own `uint64` in `seeds`."""
         theta = np.asarray(theta, dtype=float)
-        seeds = np.array(seeds, dtype=np.uint64)
-        if theta.shape != (seeds.size, len(self._ranges)):
-            raise ValueError(
-                f"theta has shape {theta.shape}; it needs a row for each of {seeds.size} seeds "
-                f"and a column for each of {', '.join(self._ranges)}"
-            )
+        seeds = one_seed_each(seeds, theta, self._ranges)
         # Plain Python: for a single run, NumPy's checks would take as long as the run.
         for value in theta.ravel().tolist():
             if not 0 <= value < np.inf:

@@ -16,7 +16,7 @@ from scipy import stats
 from calver.compute.compiling import compiled
 from calver.core.prior import Marginal
 from calver.core.seeds import Seed, one_run
-from calver.models.seeding import seed_this_thread
+from calver.models.seeding import one_seed_each, seed_this_thread
 
 # name: (low end of the prior, example value, high end). Rates are a year, durations in years.
 _INPUTS = {
@@ -103,12 +103,7 @@ class HIVStandIn:
     def batch(self, theta: ArrayLike, seeds: ArrayLike) -> np.ndarray:
         """A run for each row of `theta`, each from its own `uint64` in `seeds`."""
         theta = np.ascontiguousarray(theta, float)
-        seeds = np.asarray(seeds, np.uint64)
-        if seeds.ndim != 1 or theta.shape != (len(seeds), len(_INPUTS)):
-            raise ValueError(
-                f"theta has shape {theta.shape}; it needs {len(_INPUTS)} columns and a row for "
-                f"each of {seeds.size} seeds"
-            )
+        seeds = one_seed_each(seeds, theta, _INPUTS)
 
         low, _, high = np.array(list(_INPUTS.values())).T
         inside = (theta >= low - 1e-9) & (theta <= high + 1e-9)

@@ -18,7 +18,7 @@ from calver.core.prior import Marginal
 from calver.core.seeds import Seed, one_run
 from calver.core.validate import number, whole_number
 from calver.models.reporting import LARGEST_MEAN, parameter_rows
-from calver.models.seeding import seed_this_thread
+from calver.models.seeding import one_seed_each, seed_this_thread
 
 _MOST_DAYS = 365
 _FORTNIGHT = 14
@@ -81,9 +81,7 @@ class Renewal:
     def batch(self, theta: np.ndarray, seeds: np.ndarray) -> np.ndarray:
         """A run for each row of `theta`, each from its own `uint64` in `seeds`."""
         theta = self._rows(theta)
-        seeds = np.array(seeds, dtype=np.uint64)
-        if len(theta) != seeds.size:
-            raise ValueError(f"theta has {len(theta)} rows; it needs one for each of the seeds")
+        seeds = one_seed_each(seeds, theta, self.names)
         return _counts(self.expected(theta), theta[:, -1].copy(), seeds)
 
     def expected(self, theta: ArrayLike) -> np.ndarray:
