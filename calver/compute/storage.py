@@ -54,10 +54,10 @@ def atomic_write(path: PathLike, durable: bool = True) -> Iterator[IO[bytes]]:
 
 
 def write(path: PathLike, kind: str, header: Mapping[str, object], arrays: Arrays) -> None:
-    """Write a file of this `kind`, in its present version. `header` holds JSON values."""
+    """Write a file of this `kind`, in its present version. `header` holds JSON or NumPy values."""
     version = FORMAT_VERSIONS[kind]
     about = {"format": "calver", "version": version, "kind": kind, "arrays": list(arrays)}
-    text = json.dumps({**about, **header})
+    text = json.dumps(_as_json({**about, **header}))
     with (
         atomic_write(path, durable=kind != "chunk") as file,  # a damaged chunk is made again
         zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
@@ -119,3 +119,11 @@ def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
         array = npy.read_array(member, allow_pickle=False)
         member.read(1)  # reaching the end makes zipfile verify the checksum
     return array
+
+
+def _as_json(value: object) -> object:
+    if isinstance(value, Mapping):
+        return {str(k): _as_json(v) for k, v in value.items()}
+    if isinstance(value, list | tuple):
+        return [_as_json(v) for v in value]
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value

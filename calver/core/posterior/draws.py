@@ -257,7 +257,7 @@ class Posterior:
             if isinstance(value, np.ndarray):
                 arrays[f"info.{key}"] = value
             else:
-                info[key] = _as_json(value)
+                info[key] = value
         header = {"names": self.names, "simulations_used": self.simulations_used, "info": info}
         storage.write(path, "posterior", header, arrays)
 
@@ -355,11 +355,3 @@ def _normalised(weights: ArrayLike | None, n: int) -> np.ndarray:
         raise ValueError("weights must be finite, not negative and not all zero")
     # Dividing again would change the last bits of weights that were saved.
     return weights if abs(total - 1) < 1e-14 else weights / total
-
-
-def _as_json(value: object) -> object:
-    if isinstance(value, Mapping):
-        return {str(k): _as_json(v) for k, v in value.items()}
-    if isinstance(value, list | tuple):
-        return [_as_json(v) for v in value]
-    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value

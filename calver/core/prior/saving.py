@@ -53,7 +53,7 @@ def to_json(prior: Prior) -> Json:
         entries.append({"name": name} | entry)
 
     families = {kind: family for family, kind in _JOINTS.items()}
-    stored = [{"family": families[type(j)], "kwds": _as_lists(asdict(j))} for j in joints]
+    stored = [{"family": families[type(j)], "kwds": asdict(j)} for j in joints]
     return {"prior": entries, "joints": stored}
 
 
@@ -75,21 +75,17 @@ def from_json(header: Json) -> Prior:
 
 def _marginal_to_json(name: str, marginal: Marginal) -> Json:
     family = marginal.dist
-    entry = {
-        "family": family.name,
-        "args": [np.asarray(value).tolist() for value in marginal.args],
-        "kwds": _as_lists(marginal.kwds),
-    }
+    entry = {"family": family.name, "args": marginal.args, "kwds": marginal.kwds}
     if hasattr(marginal, "variable"):
         with np.printoptions(floatmode="unique", threshold=10**6):
             text = re.sub(r"np\.\w+\((.*?)\)", r"\1", repr(marginal.variable))
         entry |= {"family": "expression", "text": text}
     elif hasattr(family, "xk"):
-        entry |= {"family": "table", "values": [family.xk.tolist(), family.pk.tolist()]}
+        entry |= {"family": "table", "values": [family.xk, family.pk]}
     elif isinstance(family, stats.rv_histogram):
         edges = np.asarray(vars(family)["_histogram"][1], float)  # SciPy has no public way
         masses = np.diff(family.cdf(edges))
-        entry |= {"family": "histogram", "values": [masses.tolist(), edges.tolist()]}
+        entry |= {"family": "histogram", "values": [masses, edges]}
 
     if not _reads_back(entry, marginal):
         raise ValueError(
@@ -153,7 +149,3 @@ def _evaluate(node: ast.expr) -> Any:
             named = {str(keyword.arg): _evaluate(keyword.value) for keyword in keywords}
             return function(*map(_evaluate, arguments), **named)
     raise ValueError(f"{ast.unparse(node)!r:.80} is no part of a distribution")
-
-
-def _as_lists(values: Json) -> Json:
-    return {key: np.asarray(value).tolist() for key, value in values.items()}
