@@ -16,6 +16,7 @@ from scipy import optimize, special
 
 from calver.core.posterior.draws import Posterior
 from calver.core.prior import Prior, PriorLike
+from calver.core.prior.joints import MultivariateT
 from calver.core.seeds import Seed, generator
 
 _DEGREES_OF_FREEDOM = 5  # of the Student-t proposal, whose tails must outlast the posterior's
@@ -64,7 +65,9 @@ def _move(
     """
     size, d = z.shape
     centre = z.mean(axis=0)
-    factor = np.linalg.cholesky(np.atleast_2d(np.cov(z.T)))
+    covariance = np.atleast_2d(np.cov(z.T))
+    factor = np.linalg.cholesky(covariance)
+    proposal = MultivariateT(centre, covariance, _DEGREES_OF_FREEDOM)
     moves = 0.0
     for step in range(_MOST_STEPS):
         noise = rng.standard_normal(z.shape) @ factor.T
@@ -72,7 +75,7 @@ def _move(
         if independent:
             scale = np.sqrt(rng.chisquare(_DEGREES_OF_FREEDOM, (size, 1)) / _DEGREES_OF_FREEDOM)
             new = centre + noise / scale
-            log_ratio = _log_student(z - centre, factor) - _log_student(new - centre, factor)
+            log_ratio = proposal.log_density(z) - proposal.log_density(new)
         else:
             new = z + noise * 1.5 / np.sqrt(d)
             log_ratio = np.zeros(size)
@@ -98,9 +101,3 @@ def _largest_rise(logs: np.ndarray, most: float) -> float:
 
     top = np.log(most)
     return most if surplus(top) >= 0 else np.exp(optimize.brentq(surplus, -690, top))
-
-
-def _log_student(offsets: np.ndarray, factor: np.ndarray) -> np.ndarray:
-    """The log density of the multivariate Student-t, up to a constant."""
-    squares = np.sum(np.linalg.solve(factor, offsets.T) ** 2, axis=0)
-    return -(_DEGREES_OF_FREEDOM + len(factor)) / 2 * np.log1p(squares / _DEGREES_OF_FREEDOM)

@@ -91,8 +91,8 @@ class MultivariateT(Joint):
 
     def log_density(self, theta: np.ndarray) -> np.ndarray:
         x = np.linalg.solve(self._factor, (theta - self.loc).T).T
-        standard = stats.multivariate_t(np.zeros(self.size), df=float(self.df))
-        return standard.logpdf(x) - np.log(np.diag(self._factor)).sum()
+        standard = stats.multivariate_t.logpdf(x, np.zeros(self.size), df=float(self.df))
+        return standard - np.log(np.diag(self._factor)).sum()
 
     def _scale(self, earlier: np.ndarray) -> np.ndarray:
         return np.sqrt((self.df + np.sum(earlier**2, axis=1)) / (self.df + earlier.shape[1]))
