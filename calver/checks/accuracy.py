@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
+from calver.core.arrays import normalised_weights
 from calver.core.inputs.data_sets import as_numbers
 
 
@@ -85,12 +86,7 @@ def median_ensemble(quantiles: ArrayLike, weights: ArrayLike | None = None) -> n
     values = np.asarray(quantiles, dtype=float)
     if not values.ndim or not values.size or not np.isfinite(values).all():
         raise ValueError(f"quantiles must be finite, with a row for each fit, not {quantiles!r}")
-    weights = np.ones(len(values)) if weights is None else np.asarray(weights, dtype=float)
-    if weights.shape != values.shape[:1] or weights.min() < 0 or not 0 < weights.sum() < np.inf:
-        raise ValueError(
-            f"weights must be {len(values)} finite numbers, none negative and not all zero; "
-            f"got {weights}"
-        )
+    weights = normalised_weights(weights, len(values))
 
     # The two differ where the weight divides exactly in half.
     levels = [0.5 - 1e-12, 0.5 + 1e-12]

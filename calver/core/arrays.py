@@ -1,6 +1,7 @@
 """Small operations on arrays that several folders need."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 
 def subsample(rows: np.ndarray, most: int) -> np.ndarray:
@@ -16,3 +17,17 @@ def blocks(n: int, size: int) -> list[slice]:
 def squared_norms(rows: np.ndarray) -> np.ndarray:
     """Along the last axis, without an array of the squares."""
     return np.einsum("...j,...j->...", rows, rows)
+
+
+def normalised_weights(weights: ArrayLike | None, n: int) -> np.ndarray:
+    """A user's weights for `n` rows, checked and made to add up to 1. None gives equal ones."""
+    if weights is None:
+        return np.full(n, 1 / n)
+    weights = np.asarray(weights, dtype=float)
+    if weights.shape != (n,):
+        raise ValueError(f"weights has shape {weights.shape}; it needs one for each of {n} rows")
+    total = weights.sum()
+    if not ((weights >= 0).all() and 0 < total < np.inf):
+        raise ValueError("weights must be finite, not negative and not all zero")
+    # Dividing again would change the last bits of weights that were saved.
+    return weights if abs(total - 1) < 1e-14 else weights / total

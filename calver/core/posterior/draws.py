@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from calver.compute import storage
 from calver.compute.memory import fits_in_memory
+from calver.core.arrays import normalised_weights
 from calver.core.inputs.data_sets import parameter_points, parameter_values
 from calver.core.posterior import arviz_bridge
 from calver.core.posterior.autocorrelation import effective_size
@@ -102,7 +103,7 @@ class Posterior:
 
         self.chains: np.ndarray | None = draws if draws.ndim == 3 else None
         self.draws = draws.reshape(-1, d)
-        self.weights = _normalised(weights, len(self.draws))
+        self.weights = normalised_weights(weights, len(self.draws))
         self.simulations_used = None if simulations_used is None else int(simulations_used)
         self.info: dict[str, Any] = dict(info or {})
 
@@ -342,16 +343,3 @@ def as_chains(posterior: Posterior) -> np.ndarray:
     if posterior._draws_are_samples and np.ptp(posterior.weights) == 0:
         return posterior.draws[None]
     return posterior.sample(4000, seed=0)[None]
-
-
-def _normalised(weights: ArrayLike | None, n: int) -> np.ndarray:
-    if weights is None:
-        return np.full(n, 1 / n)
-    weights = np.asarray(weights, dtype=float)
-    if weights.shape != (n,):
-        raise ValueError(f"weights has shape {weights.shape}; it needs one for each of {n} draws")
-    total = weights.sum()
-    if not ((weights >= 0).all() and 0 < total < np.inf):
-        raise ValueError("weights must be finite, not negative and not all zero")
-    # Dividing again would change the last bits of weights that were saved.
-    return weights if abs(total - 1) < 1e-14 else weights / total
