@@ -15,7 +15,7 @@ from scipy import special, stats
 from scipy.spatial import KDTree
 
 from calver.core.prior import Marginal, Prior, PriorLike
-from calver.core.prior.transforms import from_real_line, to_real_line
+from calver.core.prior.transforms import from_real_line, probit, to_real_line
 from calver.methods.failure_region import FailureRegion
 
 _DRAWS_PER_SLOPE = 10
@@ -202,7 +202,7 @@ def _robust_slopes(scores: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np
 
 def _unbounded(x: np.ndarray, marginal: Marginal) -> np.ndarray:
     if _may_have_gaps(marginal):
-        return special.ndtri(marginal.cdf(x).clip(_SMALLEST_TAIL, 1 - _SMALLEST_TAIL))
+        return probit(marginal.cdf(x))
     return to_real_line(x, *marginal.support())
 
 

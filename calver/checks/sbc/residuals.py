@@ -9,6 +9,8 @@ right posterior the turned ranks are still exactly independent and uniform.
 import numpy as np
 from scipy import special, stats
 
+from calver.core.prior.transforms import probit
+
 _FIRST_BLOCK = 16
 _GROWTH = 1.5
 _MOST_FEATURES = 200
@@ -16,7 +18,7 @@ _PENALTIES = np.logspace(-3, 2, 11)
 
 
 def normal_scores(ranks: np.ndarray) -> np.ndarray:
-    return special.ndtri(np.clip(ranks, 1e-4, 1 - 1e-4))
+    return probit(ranks, tail=1e-4)
 
 
 def folded(ranks: np.ndarray) -> np.ndarray:

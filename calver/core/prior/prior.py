@@ -18,6 +18,7 @@ from calver.core.posterior import Posterior
 from calver.core.prior.estimation import estimate
 from calver.core.prior.joints import Joint, as_joint
 from calver.core.prior.marginals import EXAMPLE, Marginal, as_marginal, in_words
+from calver.core.prior.transforms import probit
 from calver.core.seeds import Seed, generator
 from calver.core.validate import whole_number
 
@@ -202,10 +203,9 @@ class Prior(dict[str, Marginal]):
         points = self.to_latent(theta)
         unit = self.latent.to_unit(points)
         rng = generator(seed)
-        marginals = list(self.latent.values())
-        for j in np.flatnonzero(self.latent.discrete):
-            unit[..., j] -= rng.random(unit.shape[:-1]) * marginals[j].pmf(points[..., j])
-        return special.ndtri(unit.clip(1e-12, 1 - 1e-12))
+        for j, marginal in discrete_marginals(self).items():
+            unit[..., j] -= rng.random(unit.shape[:-1]) * marginal.pmf(points[..., j])
+        return probit(unit)
 
     def from_normal(self, normal: ArrayLike) -> np.ndarray:
         """The parameters that have these normal scores; the inverse of `to_normal`.
@@ -324,6 +324,12 @@ class Prior(dict[str, Marginal]):
         for joint, columns in self._joints.items():
             rows[:, columns] = transform(joint, rows[:, columns])
         return points
+
+
+def discrete_marginals(prior: Prior) -> dict[int, Marginal]:
+    """The discrete parameters of `prior.latent`, by their columns."""
+    marginals = enumerate(prior.latent.values())
+    return {j: p for j, p in marginals if isinstance(p.dist, stats.rv_discrete)}
 
 
 def insert_fixed(names: list[str], fixed: dict[str, float], free: np.ndarray) -> np.ndarray:

@@ -34,6 +34,11 @@ def normal_score(below: np.ndarray, above: np.ndarray) -> np.ndarray:
     return np.where(below < above, smaller, -smaller)
 
 
+def probit(unit: np.ndarray, tail: float = 1e-12) -> np.ndarray:
+    """The standard normal quantile. Levels are kept `tail` away from 0 and 1, so it is finite."""
+    return special.ndtri(np.clip(unit, tail, 1 - tail))
+
+
 class PowerTransform(NamedTuple):
     """`to_real_line`, then standardising, then Yeo and Johnson's (2000) power, which undoes skew.
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from calver.core.prior import Prior
+from calver.core.prior.prior import discrete_marginals
 from calver.methods.history.emulator import Emulator
 from calver.methods.history.region_sampling import shrink
 
@@ -39,9 +40,8 @@ class Region:
         self.validated: list[Emulators] = []
         self.cuts: list[Emulators] = []
 
-        marginals = list(prior.latent.values())
-        self._discrete = {j: marginals[j] for j in np.flatnonzero(prior.latent.discrete)}
-        self._tailed = [p.dist.name not in _FLAT_FAMILIES for p in marginals]
+        self._discrete = discrete_marginals(prior)
+        self._tailed = [p.dist.name not in _FLAT_FAMILIES for p in prior.latent.values()]
 
     def inputs(self, unit: np.ndarray) -> np.ndarray:
         """What the emulators see. Normal scores undo the cube's squeezing of a prior's tails."""

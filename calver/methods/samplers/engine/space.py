@@ -16,6 +16,7 @@ from scipy import special, stats
 
 from calver.core.inputs.data_sets import listed, parameter_values
 from calver.core.prior import Prior, PriorLike
+from calver.core.prior.prior import discrete_marginals
 from calver.core.prior.transforms import normal_score
 
 _LEVEL = stats.uniform()
@@ -40,10 +41,9 @@ class Space:
         self.region = region
         self._region_order = _region_order(self.prior, region)
 
-        latent = self.prior.latent
-        names = list(latent)
-        self._discrete = {j: latent[names[j]] for j in np.flatnonzero(latent.discrete)}
-        self._coordinates = Prior(latent | {names[j]: _LEVEL for j in self._discrete})
+        names = list(self.prior)
+        self._discrete = discrete_marginals(self.prior)
+        self._coordinates = Prior(self.prior.latent | {names[j]: _LEVEL for j in self._discrete})
         self._marginals = list(self._coordinates.values())
         self.low, self.high = self._coordinates.bounds
 

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special, stats
 
 from calver.core.prior import Marginal, Prior, insert_fixed
+from calver.core.prior.transforms import probit
 from calver.methods.trained.neural.mixture import BOUNDED, DISCRETE, FREE
 
 _EDGE = 3**0.5  # of a uniform with sd 1
@@ -79,14 +80,14 @@ class Targets:
         """Target j, and its bounds or the ends of its cell."""
         unit = self._marginals[j].cdf(theta)
         if self.kinds[j] != DISCRETE:
-            y = (2 * unit - 1) * _EDGE if self.kinds[j] == BOUNDED else _normal(unit)
+            y = (2 * unit - 1) * _EDGE if self.kinds[j] == BOUNDED else probit(unit)
             edge = np.full(len(theta), _EDGE)
             return y, -edge, edge
 
         below = unit - self._marginals[j].pmf(theta)
-        low = np.where(below > _TAIL, _normal(below), -_OPEN_END)
-        high = np.where(unit < 1 - _TAIL, _normal(unit), _OPEN_END)
-        return _normal((below + unit) / 2), low, high
+        low = np.where(below > _TAIL, probit(below), -_OPEN_END)
+        high = np.where(unit < 1 - _TAIL, probit(unit), _OPEN_END)
+        return probit((below + unit) / 2), low, high
 
 
 def _interpolation_table(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -108,10 +109,6 @@ def _kind(marginal: Marginal) -> int:
     first, second, third, fourth = marginal.ppf([1e-3, 1e-2, 1 - 1e-2, 1 - 1e-3])
     abrupt = second - low > 5 * (first - low) and high - third > 5 * (high - fourth)
     return BOUNDED if abrupt else FREE
-
-
-def _normal(unit: np.ndarray) -> np.ndarray:
-    return special.ndtri(unit.clip(_TAIL, 1 - _TAIL))
 
 
 def _truncated_normal(mean: np.ndarray, sd: np.ndarray, rng: np.random.Generator) -> np.ndarray:
