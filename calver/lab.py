@@ -20,7 +20,7 @@ from dataclasses import dataclass, field
 from datetime import timedelta
 from functools import cached_property
 from pathlib import Path
-from typing import Any, TypedDict, TypeVar
+from typing import Any, TypeVar
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -29,6 +29,7 @@ from IPython import get_ipython
 from IPython.display import display
 
 from calver.compute import cache, storage
+from calver.compute.cache import Resources
 from calver.compute.notices import CalverWarning
 from calver.compute.parallel import ExecutorLike
 from calver.core import seeds
@@ -40,11 +41,6 @@ from calver.runner.parameters import assignments
 
 T = TypeVar("T")
 _JSON_SCALAR = str | int | float | None
-
-
-class _Resources(TypedDict):
-    cache: Path
-    executor: ExecutorLike | None
 
 
 @dataclass
@@ -83,7 +79,7 @@ class Run:
         return Client(address, set_as_default=False)
 
     @property
-    def resources(self) -> _Resources:
+    def resources(self) -> Resources:
         """The keywords `cache` and `executor`, for `calver.simulate(..., **run.resources)`."""
         return {"cache": self.cache, "executor": self.executor}
 

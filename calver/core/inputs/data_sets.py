@@ -207,6 +207,6 @@ def names_in(keys: Iterable[str | tuple[str, ...]]) -> list[str]:
     return [name for key in keys for name in (key if isinstance(key, tuple) else [key])]
 
 
-def listed(names: Sequence[object]) -> str:
-    more = f" and {len(names) - 8:,} more" if len(names) > 8 else ""
-    return ", ".join(map(str, names[:8])) + more
+def listed(names: Sequence[object], most: int = 8) -> str:
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(map(str, names[:most])) + more

@@ -10,7 +10,8 @@ from numbers import Number
 import numpy as np
 from numpy.typing import ArrayLike
 
-from calver.compute.parallel import ExecutorLike, Pool
+from calver.compute.cache import CachedPool, Work
+from calver.compute.parallel import ExecutorLike
 from calver.compute.storage import PathLike
 from calver.core.inputs.data_sets import listed, numbers_or_none
 from calver.core.inputs.simulators import Runs, Simulator
@@ -37,11 +38,10 @@ class Sampler:
     __not_in_cache_key__ = ("workers", "executor", "cache")  # they never change a result
 
     def __post_init__(self) -> None:
-        if not isinstance(self.cache, str | os.PathLike | None):
-            raise TypeError(f"cache must be a folder or None, not {self.cache!r}")
         self.prior = Prior(self.prior)
         self.budget = whole_number("budget", self.budget)
-        Pool(print, workers=self.workers, executor=self.executor)  # checks both
+        # It checks all three.
+        CachedPool(Work(), cache=self.cache, workers=self.workers, executor=self.executor)
         self.releases_gil = runs_of(self).suits_threads
 
     def __repr__(self) -> str:
