@@ -12,6 +12,8 @@ from functools import lru_cache
 
 import pandas as pd
 
+from calver.core.inputs.data_sets import listed
+
 
 @lru_cache(maxsize=10_000)
 def plain(text: str) -> str:
@@ -126,6 +128,4 @@ def quoted(names: Iterable[str]) -> str:
 
 def abridged(items: Sequence[object]) -> str:
     """The first five items, for a message."""
-    shown = [str(item.date() if isinstance(item, pd.Timestamp) else item) for item in items[:5]]
-    more = f" and {len(items) - 5:,} more" if len(items) > 5 else ""
-    return ", ".join(shown) + more
+    return listed([item.date() if isinstance(item, pd.Timestamp) else item for item in items], 5)

@@ -30,10 +30,9 @@ def child(seed: int, purpose: str) -> int:
     return int(sequence.generate_state(1, np.uint64)[0] >> np.uint64(1))
 
 
-def run_seeds(seed: int, n: int, start: int = 0) -> np.ndarray:
-    """The uint64 seeds of runs `start` to `start + n`."""
-    stream = np.random.PCG64(child(seed, "runs"))
-    return stream.advance(start).random_raw(n)
+def run_seeds(seed: int, n: int) -> np.ndarray:
+    """The uint64 seeds of the first `n` runs."""
+    return np.random.PCG64(child(seed, "runs")).random_raw(n)
 
 
 def generators(seeds: np.ndarray) -> Iterator[np.random.Generator]:

@@ -131,14 +131,22 @@ class Prior(dict[str, Marginal]):
         names = list(self)
         return [names[j] for columns in self._joints.values() for j in columns]
 
-    @property
+    @cached_property
     def latent(self) -> Prior:
         """An independent prior, which `from_latent` turns into this one.
 
         Each dependent parameter is replaced by its normal score given the earlier ones. The last
         share of a Dirichlet, which the others determine, is fixed at 0.
         """
-        return self._latent if self._joints else self
+        if not self._joints:
+            return self
+
+        names = list(self)
+        entries = self | dict.fromkeys(self.dependent, stats.norm())
+        for joint, columns in self._joints.items():
+            if joint.last_is_determined:
+                entries[names[columns[-1]]] = 0
+        return Prior(entries)
 
     def sample(self, n: int, seed: Seed = None) -> np.ndarray:
         """Draw from the prior. Row i does not depend on `n`.
@@ -306,15 +314,6 @@ class Prior(dict[str, Marginal]):
         raise TypeError("a Prior cannot be changed; make another, as in prior | {'rate': ...}")
 
     __setitem__ = __delitem__ = clear = pop = popitem = setdefault = update = _read_only
-
-    @cached_property
-    def _latent(self) -> Prior:
-        names = list(self)
-        entries = self | dict.fromkeys(self.dependent, stats.norm())
-        for joint, columns in self._joints.items():
-            if joint.last_is_determined:
-                entries[names[columns[-1]]] = 0
-        return Prior(entries)
 
     def _mapped(
         self, values: ArrayLike, transform: Callable[[Joint, np.ndarray], np.ndarray]

@@ -40,7 +40,7 @@ class Sampler:
     def __post_init__(self) -> None:
         self.prior = Prior(self.prior)
         self.budget = whole_number("budget", self.budget)
-        # It checks all three.
+        # A pool refuses a bad cache, workers or executor.
         CachedPool(Work(), cache=self.cache, workers=self.workers, executor=self.executor)
         self.releases_gil = runs_of(self).suits_threads
 
