@@ -1,4 +1,4 @@
-"""Simulators whose layout is known: name -> (simulator, time axis, axis of unordered rows)."""
+"""Simulators whose layout is known: name -> (simulator, the axis that its series run along)."""
 
 import numpy as np
 from scipy import signal, special, stats
@@ -58,17 +58,18 @@ def ages_and_places(theta, rng):
 
 
 PROBLEMS = {
-    "regions": (regions, 1, None),
-    "shuffled regions": (shuffled_regions, 1, None),
-    "one week of regions": (lambda theta, rng: regions(theta, rng, days=7), 1, None),
-    "few regions": (lambda theta, rng: regions(theta, rng, SIZES[::8], 90), 1, None),
-    "branching": (branching, 1, None),
-    "waves": (waves, 1, None),
-    "like waves": (lambda theta, rng: waves(theta, rng, np.full(35, 5)), 1, None),
-    "alternating": (alternating, 0, None),
-    "long alternating": (lambda theta, rng: alternating(theta, rng, 600), 0, None),
-    "stages": (stages, 1, None),
-    "line list": (line_list, None, 0),
-    "households": (households, None, 0),
-    "ages and places": (ages_and_places, 1, None),
+    "regions": (regions, 1),
+    "shuffled regions": (shuffled_regions, 1),
+    "one week of regions": (lambda theta, rng: regions(theta, rng, days=7), 1),
+    "few regions": (lambda theta, rng: regions(theta, rng, SIZES[::8], 90), 1),
+    "branching": (branching, 1),
+    "waves": (waves, 1),
+    "like waves": (lambda theta, rng: waves(theta, rng, np.full(35, 5)), 1),
+    "alternating": (alternating, 0),
+    "long alternating": (lambda theta, rng: alternating(theta, rng, 600), 0),
+    "stages": (stages, 1),
+    "line list": (line_list, 0),
+    "households": (households, 0),
+    "ages and places": (ages_and_places, 1),
 }
+GUESSED = {"line list", "households", "one week of regions"}

@@ -55,7 +55,7 @@ def logistic_posterior(data, seed):
 
 @pytest.fixture(scope="module")
 def lists():
-    return simulate(line_list, SLOPE, 300, seed=1)
+    return simulate(line_list, SLOPE, 300, seed=1, layout=DataLayout(row_axis=0))
 
 
 @pytest.fixture
@@ -85,7 +85,6 @@ def test_the_order_of_a_line_list_changes_nothing(lists, patients, gaps):
     assert shuffled.passed and str(ordered) == str(shuffled)
     assert ordered.misfit_p == shuffled.misfit_p
     assert ordered.local.ranks.equals(shuffled.local.ranks)
-    assert "Inferred: axis 0 holds unordered rows." in words(ordered)
     assert "peak" not in words(ordered)
 
 
@@ -97,18 +96,17 @@ def test_a_fault_in_a_line_list_is_named_by_its_sorted_row(lists, patients):
     plt.close("all")
 
 
-def test_dates_or_time_series_make_time_of_rows_unless_rows_were_stated(lists, patients):
+def test_rows_are_taken_as_time_unless_they_were_stated(lists, patients):
     patients.loc[40, "exposure"] = 12
     dated = patients.set_axis(pd.date_range("2024-01-01", periods=100))
-    assert "for 10 Feb 2024 " in words(first_question(dated, lists))
-    assert "for day 40 " in words(first_question(patients, lists, time_series=True))
-    assert "sorted row 99" in words(first_question(dated, lists, time_series=False))
-
-    layout = DataLayout(None, 0, names=["exposure", "ill"])
-    stated = words(
-        first_question(dated, Simulations(SLOPE, lists.theta, lists.data, layout=layout))
-    )
+    stated = words(first_question(dated, lists))
     assert "sorted row 99" in stated and "DataLayout" not in stated
+    assert "for day 40 " in words(first_question(patients, lists, time_series=True))
+
+    layout = DataLayout(names=["exposure", "ill"])
+    unstated = Simulations(SLOPE, lists.theta, lists.data, layout=layout)
+    guessed = words(first_question(dated, unstated))
+    assert "for 10 Feb 2024 " in guessed and "(row_axis=...) for a line list" in guessed
 
 
 def test_gaps_fall_at_random_on_runs_whose_rows_come_sorted():

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from layout_problems import PRIOR, PROBLEMS, line_list, regions
+from layout_problems import GUESSED, PRIOR, PROBLEMS, line_list, regions
 from scipy import stats
 from weekly import assert_near, heard, week
 
@@ -20,13 +20,26 @@ def axes(runs):
 
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_the_axes_are_inferred_in_either_order(name):
-    simulator, time_axis, row_axis = PROBLEMS[name]
+    simulator, time_axis = PROBLEMS[name]
     runs = calver.simulate(simulator, PRIOR, 100, seed=1)
-    assert axes(runs) == (time_axis, row_axis)
-
-    last = runs.data.ndim - 2
     turned = Simulations(PRIOR, runs.theta, [run.T for run in runs.data])
-    assert axes(turned) == tuple(None if a is None else last - a for a in (time_axis, row_axis))
+    assert axes(runs) == (time_axis, None)
+    assert axes(turned) == (runs.data.ndim - 2 - time_axis, None)
+    assert (runs.layout.source == "guessed") == (name in GUESSED)
+
+
+def test_rows_with_parameters_of_their_own_are_never_sorted():
+    """They behave as a line list's do. Sorted, they would hide that a method ignores them."""
+
+    def cases_and_deaths(theta, rng):
+        cases = rng.poisson(theta)
+        return np.column_stack([cases, rng.binomial(cases, 0.3)])
+
+    prior = {f"rate {k}": stats.uniform(10, 90) for k in range(8)}
+    test = calver.simulate(cases_and_deaths, prior, 300, seed=1)
+    assert test.layout.source == "guessed" and test.layout.row_axis is None
+    ignoring = np.random.default_rng(2).uniform(10, 100, (300, 50, 8))
+    assert calver.sbc(ignoring, test, seed=3).faults[0].kind == "ignores the data"
 
 
 def test_failed_runs_and_gaps_do_not_hide_the_time_axis():
@@ -98,6 +111,8 @@ def test_stated_names_match_the_observed_columns():
         (lambda: DataLayout(time_axis=1, row_axis=-1), "cannot be both"),
         (lambda: DataLayout(shape=(30, 40)), r"the layout has shape \(30, 40\)"),
         (lambda: DataLayout(names=["a", "b"]), "2 names do not suit"),
+        (lambda: DataLayout(names=np.arange(40)), "a list of different texts"),
+        (lambda: DataLayout(names=["a"] * 40), "a list of different texts"),
         (lambda: {"time_axis": 1}, "must be a calver.DataLayout"),
     ],
 )
@@ -113,6 +128,14 @@ def test_a_wrong_layout_is_refused_before_a_second_run(layout, message):
     assert len(made) <= 1
 
 
+def test_the_axis_of_a_dicts_entries_cannot_be_time():
+    def named(theta, rng):
+        return {"cases": week(theta, rng), "deaths": week(theta, rng)}
+
+    with pytest.raises(ValueError, match="axis 0 holds its named entries"):
+        calver.simulate(named, PRIOR, 10, seed=1, layout=DataLayout(time_axis=0))
+
+
 def test_a_guess_brings_a_warning_whose_advice_ends_it():
     def replicates(theta, rng):
         """Ten like regions with a change of rate, or two groups of regions over ten like days."""
@@ -125,7 +148,7 @@ def test_a_guess_brings_a_warning_whose_advice_ends_it():
 
 
 def test_features_ignore_the_order_of_rows_but_not_their_pairing():
-    runs = calver.simulate(line_list, PRIOR, 100, seed=1)
+    runs = calver.simulate(line_list, PRIOR, 100, seed=1, layout=DataLayout(row_axis=0))
     features = Features.learn(runs.data, runs.layout)
     order = np.random.default_rng(1).permutation(100)
     unpaired = np.stack([runs.data[:, :, 0], runs.data[:, order, 1]], axis=-1)

@@ -2,9 +2,12 @@
 
 import json
 import pickle
+import sys
 import zipfile
+from copy import deepcopy
 from pathlib import Path
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 import pytest
@@ -116,6 +119,7 @@ def test_dependence_survives_what_code_does_to_dicts():
     copies = [
         dict(prior),
         prior.copy(),
+        {name: deepcopy(marginal) for name, marginal in prior.items()},
         prior | {"k": 3},
         dict(reversed(prior.items())),
         pickle.loads(pickle.dumps(prior)),  # as on the way to a worker
@@ -126,7 +130,30 @@ def test_dependence_survives_what_code_does_to_dicts():
         )
     assert not Prior({"x": prior["a"], "y": prior["a"]}).dependent
     with pytest.raises(ValueError, match="a, b come from a joint distribution of 3"):
-        Prior(prior | {"c": 0})
+        Prior({**prior, "c": 0})
+
+
+def test_a_joint_entry_is_replaced_whole_and_in_place():
+    prior = Prior({NAMES: JOINTS["normal"], "k": 3})
+    shares = Prior(prior | {NAMES: JOINTS["dirichlet"]})
+    assert shares.sample(5, seed=1) @ [1, 1, 1, 0] == pytest.approx(1)
+    with pytest.raises(ValueError, match="replace all of them or none"):
+        shares | {"a": 0.3}
+
+
+def test_a_dict_with_tuple_keys_gives_names_too():
+    prior = {NAMES: JOINTS["normal"], "k": 3}
+    program = calver.Program([sys.executable, "{params}"], names=prior)
+    assert program.names == Posterior(prior, np.ones((2, 4))).names == [*NAMES, "k"]
+
+
+def test_a_prior_of_any_kind_can_be_sent_to_another_process(smooth):
+    count = stats.make_distribution(stats.poisson)(mu=2)
+    prior = Prior({"made": SINGLES["made"], **smooth, "count": count})
+    assert prior.discrete[-1] and prior["count"].pmf(2) == pytest.approx(2 * np.exp(-2))
+    copy = cloudpickle.loads(cloudpickle.dumps(prior))
+    assert np.array_equal(copy.sample(5, seed=1), prior.sample(5, seed=1))
+    assert pickle.dumps(Prior(smooth | {"truncated": SINGLES["truncated"]}))
 
 
 def test_a_prior_is_read_only():
@@ -209,14 +236,22 @@ def test_weights_and_separate_modes_are_kept():
 
 def test_repeated_draws_are_not_taken_for_modes():
     draws = np.random.default_rng(1).normal(size=(60, 2)).repeat(50, axis=0)
-    assert "mixture of 1 normal" in repr(Prior.from_draws(Posterior(["a", "b"], draws)))
+    with pytest.warns(calver.CalverWarning, match="worth only 60 different"):
+        assert "mixture of 1 normal" in repr(Prior.from_draws(Posterior(["a", "b"], draws)))
+
+
+def test_draws_that_were_rounded_onto_a_bound_do_not_stretch_the_prior():
+    draws = pd.DataFrame({"p": np.random.default_rng(1).exponential(0.1, 2000).round(2)})
+    with pytest.warns(calver.CalverWarning, match="worth only"):
+        prior = Prior.from_draws(draws, bounds={"p": (0, None)})
+    assert prior["p"].std() == pytest.approx(draws.p.std(), rel=0.15)
 
 
 def test_bounds_may_come_from_the_earlier_prior_and_their_lack_brings_a_warning():
     draws = pd.DataFrame({"rate": np.random.default_rng(1).exponential(size=200)})
     with pytest.warns(calver.CalverWarning, match=r"pass bounds=\{'rate': \(0, np.inf\)\}"):
         Prior.from_draws(draws)
-    for bounds in ({"rate": (0, np.inf)}, {"rate": stats.gamma(2), "other": 1}):
+    for bounds in ({"rate": (0, np.inf)}, {"rate": stats.gamma(2), "other": stats.norm()}):
         with heard() as said:
             assert Prior.from_draws(draws, bounds=bounds).sample(2000, seed=1).min() > 0
         assert not said
@@ -239,13 +274,15 @@ def test_constants_and_whole_numbers_stay_so_and_lost_dependence_is_told():
 @pytest.mark.parametrize(
     ("draws", "bounds", "message"),
     [
-        (np.zeros((100, 2)), None, "a DataFrame with a named column"),
+        (np.zeros((100, 2)), None, "a DataFrame whose columns have"),
+        (Posterior(["r"], [0.3, 0.5], weights=[1, 1e-12]), None, "worth 1 different"),
+        (curved(200), {"Rate": stats.expon()}, "bounds names 'Rate'"),
         (curved(20), None, "worth 20 different ones"),
         (curved(100), {"rate": (1, 2)}, "draws of rate run from"),
         (curved(100), {"rat": (0, 1)}, "bounds names 'rat'"),
         (curved(100), {"rate": 0}, "draws of rate run from"),
         (curved(100).assign(rate=np.nan), None, "NaN"),
-        (curved(100).eval("rest = 1 - share"), None, "share, rest are tied by an exact sum"),
+        (curved(100).eval("rest = 1 - share").round(4), None, "share, rest are tied by a sum"),
     ],
 )
 def test_bad_draws_are_refused_by_name(draws, bounds, message):

@@ -130,27 +130,3 @@ def test_a_saved_fit_still_sorts_rows(tmp_path):
     fit.save(tmp_path / "fit.npz")
     loaded = NeuralFit.load(tmp_path / "fit.npz", summary=first_rows)
     assert np.array_equal(loaded(runs.data[0, ::-1], 1).draws, fit(runs.data[0], 1).draws)
-
-
-def pairs(theta, rng):
-    """They are inferred to be unordered rows."""
-    return rng.normal(theta[0], 1, (20, 1)) + rng.normal(0, 0.3, (20, 2))
-
-
-@pytest.mark.parametrize("method", [NeuralFit, LearnedABC])
-def test_a_summary_that_reads_the_order_of_inferred_rows_brings_a_warning(method):
-    runs = simulate(pairs, MEAN, 100, seed=1)
-    assert runs.layout.row_axis == 0
-    with pytest.warns(calver.CalverWarning, match="summary depends on the order along axis 0"):
-        method(runs, summary=first_rows)
-    with heard() as said:
-        method(runs, summary=np.mean)
-        method(simulate(pairs, MEAN, 100, seed=1, layout=ROWS), summary=first_rows)
-    assert not said
-
-
-def test_rank_abc_gives_a_summary_inferred_rows_as_they_are():
-    runs = simulate(pairs, MEAN, 100, seed=1)
-    distances = RankABC(runs, first_rows, "step", 0.5)(runs.data[0], 1).info["distances"]
-    plain = np.linalg.norm(runs.data[:, :3] - runs.data[0, :3], axis=(1, 2))
-    np.testing.assert_allclose(distances, np.sort(plain))

@@ -71,7 +71,7 @@ def write(path: PathLike, kind: str, header: Mapping[str, object], arrays: Array
 def read(path: PathLike, kind: str) -> tuple[dict[str, Any], Arrays]:
     """The header and arrays of a file, which must be of this `kind` and fit in memory."""
     with open(path, "rb") as file:
-        with _reported_as_damage(path):
+        with reported_as_damage(path):
             archive = zipfile.ZipFile(file)
             with archive.open("header.json") as member:
                 header = json.loads(member.read(MAX_HEADER_BYTES))
@@ -85,19 +85,20 @@ def read(path: PathLike, kind: str) -> tuple[dict[str, Any], Arrays]:
         if version > FORMAT_VERSIONS[kind]:
             raise ValueError(f"{path} has format version {version}; upgrade calver to open it")
         fits_in_memory(f"loading {path}", n_bytes, "load it on a larger machine")
-        with _reported_as_damage(path):
+        with reported_as_damage(path):
             return header, {name: _read_array(archive, name) for name in names}
 
 
 @contextmanager
-def _reported_as_damage(path: PathLike) -> Iterator[None]:
+def reported_as_damage(path: PathLike) -> Iterator[None]:
     try:
         yield
     except (
         zipfile.BadZipFile,
         zlib.error,
         EOFError,
-        KeyError,
+        AttributeError,
+        LookupError,
         OSError,
         RuntimeError,
         TypeError,

@@ -135,7 +135,7 @@ class Simulations:
         Simulations
             The runs as they were saved.
         """
-        return from_stored(*storage.read(path, "simulations"))
+        return from_stored(path, *storage.read(path, "simulations"))
 
 
 def to_stored(runs: Simulations) -> tuple[saving.Json, storage.Arrays]:
@@ -144,13 +144,15 @@ def to_stored(runs: Simulations) -> tuple[saving.Json, storage.Arrays]:
     return header, {"theta": runs.theta, "data": runs.data}
 
 
-def from_stored(header: saving.Json, arrays: storage.Arrays) -> Simulations:
+def from_stored(path: storage.PathLike, header: saving.Json, arrays: storage.Arrays) -> Simulations:
     """The inverse of `to_stored`, for a header of any version."""
-    if header["version"] == 1:  # it had no joint priors, and of the layout only the labels
-        container, names = header.get("labels", (None, None))
-        header = header | {"joints": [], "layout": {"names": names, "container": container}}
-    layout = DataLayout(**header["layout"])
-    return Simulations(saving.from_json(header), arrays["theta"], arrays["data"], layout=layout)
+    with storage.reported_as_damage(path):
+        if header["version"] == 1:  # it had no joint priors, and of the layout only the labels
+            container, names = header.get("labels", (None, None))
+            header = header | {"joints": [], "layout": {"names": names, "container": container}}
+        prior = saving.from_json(header)
+        layout = DataLayout(**header["layout"])
+        return Simulations(prior, arrays["theta"], arrays["data"], layout=layout)
 
 
 def _data_table(data: Data) -> tuple[np.ndarray, Labels | None]:

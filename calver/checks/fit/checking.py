@@ -114,7 +114,7 @@ def check_fit(
 
     data = read_array(observed, test.data.shape[1:], test.layout.labels)
     index = _index_of(observed)
-    layout = _layout_for(test.layout, data.shape, index, time_series)
+    layout = _layout_for(test.layout, data.shape, time_series)
     if len(usable) < whole_number("near", near):
         raise ValueError(
             f"near is {near:,}, but test holds {len(usable):,} runs that did not fail; simulate "
@@ -174,25 +174,17 @@ def _index_of(observed: object) -> pd.Index:
     return index if isinstance(index, pd.Index) else pd.Index([])
 
 
-def _layout_for(
-    layout: DataLayout, shape: tuple[int, ...], index: pd.Index, time_series: object
-) -> DataLayout:
-    """The runs' layout, unless `time_series` or the data's dates say otherwise."""
+def _layout_for(layout: DataLayout, shape: tuple[int, ...], time_series: object) -> DataLayout:
+    """The runs' layout, unless `time_series` says otherwise."""
     if not isinstance(time_series, bool | None):
         raise TypeError(f"time_series must be True, False or None, not {time_series!r}")
     if time_series is False:
-        source = "stated" if layout.row_axis is None else layout.source
-        return replace(layout, time_axis=None, source=source)
-    if layout.time_axis is not None or not shape:
+        return replace(layout, time_axis=None, source="stated")
+    if not time_series or layout.time_axis is not None or not shape:
         return layout
 
     if layout.row_axis is not None:
-        dated = index.inferred_type in ("datetime64", "date", "period")
-        rows_are_dated = dated and len(index) == shape[layout.row_axis]
-        if time_series or (rows_are_dated and layout.source != "stated"):
-            return replace(layout, time_axis=layout.row_axis, row_axis=None)
-    if not time_series:
-        return layout
+        return replace(layout, time_axis=layout.row_axis, row_axis=None)
     if layout.container == "frame":
         return replace(layout, time_axis=0, source="stated")
     unnamed = [axis for axis in reversed(range(len(shape))) if axis or not layout.names]

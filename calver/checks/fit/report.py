@@ -121,7 +121,7 @@ class FitReport:
             how = "Only a guess" if layout.source == "guessed" else "Inferred"
             notes.append(
                 f"{how}: {axes_in_words(layout)}. If wrong, simulate with "
-                "layout=calver.DataLayout(...)."
+                "layout=calver.DataLayout(time_axis=...), or (row_axis=...) for a line list."
             )
         return "\n".join(lines + [textwrap.fill(note, 96) for note in notes])
 

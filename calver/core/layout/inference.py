@@ -1,12 +1,14 @@
-"""Finding the time axis, or the axis of unordered rows, from how a stack of runs behaves.
+"""Finding the time axis from how a stack of runs behaves.
 
-The length of an axis says nothing: there may be more regions than days. Three signs do.
+The length of an axis says nothing: there may be more regions than days. Two signs do.
 
 1. In time, neighbours have more in common than distant entries do, or the mean rises and falls.
 2. Failing that, the entries of a steady series are repeats of one quantity. So they vary less
    than those of different regions or measurements.
-3. If those repeats can be shuffled, and the entries of each go together, as a patient's exposure
-   and illness do, then they are the rows of a line list.
+
+If those repeats can be shuffled, and the entries of each go together, as a patient's exposure and
+illness do, they may be the rows of a line list. But regions that each have a parameter of their
+own behave alike, and sorting those would lose all that the data say. So only the user can tell.
 """
 
 import math
@@ -30,26 +32,25 @@ _CLEAR_AUTOCORRELATION = 0.1
 _CLEAR_RATIO = 0.7
 
 
-class Axes(NamedTuple):
-    """Axes of one data set. `ambiguous` means that another axis might as well be time."""
+class TimeAxis(NamedTuple):
+    """Of one data set. `ambiguous` means that the runs allow another reading as well."""
 
-    time: int | None = None
-    rows: int | None = None
+    axis: int | None
     ambiguous: bool = False
 
 
-def infer_axes(data: np.ndarray, allowed: Sequence[int]) -> Axes:
+def infer_time_axis(data: np.ndarray, allowed: Sequence[int]) -> TimeAxis:
     """For a stack of runs. Only the `allowed` axes of a run are considered."""
     shape = data.shape[1:]
     candidates = [axis for axis in allowed if shape[axis] >= _SHORTEST_AXIS]
     long = [axis for axis in candidates if shape[axis] >= SHORTEST_SERIES]
     by_convention = long[-1] if long else None
     if not candidates or max(shape) >= math.prod(shape):  # a single series leaves no choice
-        return Axes(by_convention)
+        return TimeAxis(by_convention)
 
     runs = _sample(data)
     if len(runs) < _FEWEST_RUNS:
-        return Axes(by_convention, ambiguous=len(long) > 1)
+        return TimeAxis(by_convention, ambiguous=len(long) > 1)
 
     # Normal scores make the signs free of units. Each array is (runs, series, entries).
     pooled = _pooled_scores(runs)
@@ -68,17 +69,17 @@ def infer_axes(data: np.ndarray, allowed: Sequence[int]) -> Axes:
         as_ordered = [a for a in others if a in ordered and order[a] > _CLEAR_RATIO * order[time]]
         if as_alike and time not in long:  # a few regions can look ordered by chance
             time = as_alike[-1]
-        return Axes(time, ambiguous=bool(as_alike or as_ordered))
+        return TimeAxis(time, ambiguous=bool(as_alike or as_ordered))
 
     steady = [axis for axis in candidates if _CLEAR_RATIO * spread[axis] <= min(spread.values())]
     undecided = by_convention in steady or steady == candidates
     axis = by_convention if undecided else min(steady, key=spread.__getitem__)
     if axis not in long:  # a week of many regions, or a few copies of one curve?
-        return Axes(axis, ambiguous=bool(long))
+        return TimeAxis(axis, ambiguous=bool(long))
     if math.prod(shape) > _MOST_COLUMNS * shape[axis]:
-        return Axes(axis)
+        return TimeAxis(axis)
     rows = _along(_pooled_scores(_sample(data, whole=axis)), axis)
-    return Axes(rows=axis) if _is_line_list(rows) else Axes(axis)
+    return TimeAxis(axis, ambiguous=_may_be_line_list(rows))
 
 
 def _sample(data: np.ndarray, whole: int | None = None) -> np.ndarray:
@@ -126,11 +127,8 @@ def _rises_and_falls(series: np.ndarray) -> bool:
     return smooth and mean.max() - max(mean[0], mean[-1]) > 0.2 * np.ptp(mean)
 
 
-def _is_line_list(series: np.ndarray) -> bool:
-    """Whether some two columns go together within a run, and nothing depends on the rows' order.
-
-    Sorting would destroy what the order holds, so any sign of that counts against it.
-    """
+def _may_be_line_list(series: np.ndarray) -> bool:
+    """Whether two columns go together within a run, and nothing depends on the rows' order."""
     n, _, length = series.shape
     centred = series - series.mean(axis=-1, keepdims=True)
     rows_differ = n * np.mean(centred.mean(axis=0) ** 2) > 2 * np.mean(centred**2)

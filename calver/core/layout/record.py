@@ -7,11 +7,12 @@ from dataclasses import KW_ONLY, dataclass, replace
 from typing import Literal
 
 import numpy as np
+import pandas as pd
 
 from calver.compute.notices import warn
 from calver.core.inputs.data_sets import Labels, listed
-from calver.core.layout.inference import infer_axes
-from calver.core.validate import whole_number
+from calver.core.layout.inference import infer_time_axis
+from calver.core.validate import one_of, whole_number
 
 _MOST_AXES = 64  # NumPy's limit
 _NAMED_AXES = {"dict": 0, "frame": 1, "series": 0}
@@ -32,6 +33,7 @@ class DataLayout:
     row_axis : int, optional
         An axis whose entries come in no particular order, such as the patients of a line list.
         Runs and data are sorted along it before they are compared, so their order never counts.
+        It is never inferred, and does not suit rows that each have a parameter of their own.
     names : list of str, optional
         Names for the entries of a vector, or for the series or columns of a table. Observed data
         are matched to them. By default they are the names that the simulator gives.
@@ -40,8 +42,8 @@ class DataLayout:
     shape : tuple of int, optional
         That of one data set. Runs of another shape are refused.
     source : {"stated", "inferred", "guessed"}
-        How the axes became known; calver sets it. "guessed" means that another axis might as
-        well be time, and brings a warning where that matters.
+        How the time axis became known; calver sets it. "guessed" means that the runs allow another
+        reading as well, and brings a warning where that matters.
 
     Examples
     --------
@@ -66,11 +68,13 @@ class DataLayout:
             whole_number("time_axis", self.time_axis, minimum=-_MOST_AXES)
         if self.row_axis is not None:
             whole_number("row_axis", self.row_axis, minimum=-_MOST_AXES)
-        if isinstance(self.names, str):
-            raise TypeError(f"names must be a list, such as [{self.names!r}]")
-        for field in ("names", "shape"):
-            if getattr(self, field) is not None:
-                object.__setattr__(self, field, tuple(getattr(self, field)))
+        one_of("source", self.source, ("stated", "inferred", "guessed"))
+        if self.shape is not None:
+            object.__setattr__(self, "shape", tuple(np.ravel(self.shape).tolist()))
+        if self.names is not None and self.container is None:
+            _require_distinct_texts(self.names)
+        if self.names is not None:
+            object.__setattr__(self, "names", tuple(self.names))
 
     @property
     def labels(self) -> Labels | None:
@@ -115,9 +119,16 @@ def checked(
     if labels and layout.names not in (None, labels.names):
         raise ValueError(f"the runs name their outputs {listed(labels.names)}; leave names= out")
     if labels:
-        return replace(layout, names=labels.names, container=labels.kind)
-    if layout.names and not layout.container:
-        return replace(layout, container=_container(layout, len(layout.names), shape))
+        layout = replace(layout, names=labels.names, container=labels.kind)
+    elif layout.names and not layout.container:
+        layout = replace(layout, container=_container(layout, len(layout.names), shape))
+
+    named_axis = _NAMED_AXES.get(layout.container or "")
+    if len(shape) > 1 and named_axis is not None and named_axis in (time_axis, row_axis):
+        raise ValueError(
+            f"one data set has shape {shape}, and axis {named_axis} holds its named entries, so "
+            "it is neither time nor unordered rows; state another axis"
+        )
     return layout
 
 
@@ -131,20 +142,20 @@ def completed(
 
     # Entries with names are different quantities, so they are not time.
     taken = (layout.row_axis, _NAMED_AXES.get(layout.container or ""))
-    axes = infer_axes(data, [axis for axis in range(data.ndim - 1) if axis not in taken])
-    if layout.row_axis is None:
-        layout = replace(layout, row_axis=axes.rows, source="inferred")
-    return replace(
-        layout, time_axis=axes.time, source="guessed" if axes.ambiguous else layout.source
-    )
+    allowed = [axis for axis in range(data.ndim - 1) if axis not in taken]
+    time_axis, ambiguous = infer_time_axis(data, allowed)
+    if time_axis is None and layout.row_axis is not None:
+        return replace(layout, time_axis=None)
+    return replace(layout, time_axis=time_axis, source="guessed" if ambiguous else "inferred")
 
 
 def warn_if_guessed(layout: DataLayout) -> None:
     if layout.source == "guessed":
         warn(
             f"the runs, of shape {layout.shape}, do not show clearly which axis is time, and axis "
-            f"{layout.time_axis} was taken. A wrong choice loses information, so state it: "
-            "simulate(..., layout=calver.DataLayout(time_axis=...)), with None if there is none"
+            f"{layout.time_axis} was taken. A wrong choice loses information, so pass simulate "
+            "layout=calver.DataLayout(time_axis=...), with None if there is none; or, for a line "
+            "list whose rows could be shuffled without loss, DataLayout(row_axis=...)"
         )
 
 
@@ -156,6 +167,14 @@ def sorted_rows(data: np.ndarray, row_axis: int | None) -> np.ndarray:
     columns = np.moveaxis(rows.reshape(*rows.shape[:2], -1), -1, 0)
     order = np.lexsort(columns[::-1])
     return np.moveaxis(rows[np.arange(len(rows))[:, None], order], 1, row_axis + 1)
+
+
+def _require_distinct_texts(names: object) -> None:
+    listed_texts = isinstance(names, list | tuple | pd.Index | np.ndarray) and all(
+        isinstance(name, str) for name in names
+    )
+    if not listed_texts or pd.Index(names).has_duplicates:
+        raise TypeError(f"names must be a list of different texts, not {names!r:.80}")
 
 
 def _from_zero(name: str, axis: int | None, shape: tuple[int, ...]) -> int | None:
@@ -177,6 +196,6 @@ def _container(layout: DataLayout, count: int, shape: tuple[int, ...]) -> str:
     if axes == [1] and len(shape) == 2:
         return "frame"
     raise ValueError(
-        f"{count} names do not suit data of shape {shape}; give one for each series or column, "
-        "and state time_axis if both axes have that length"
+        f"{count} names do not suit data of shape {shape}; they go along the first axis, or a "
+        "table's columns. State time_axis if both axes have that length"
     )

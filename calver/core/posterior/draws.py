@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from calver.compute import storage
 from calver.compute.memory import fits_in_memory
 from calver.core.arrays import normalised_weights
-from calver.core.inputs.data_sets import parameter_points, parameter_values
+from calver.core.inputs.data_sets import names_in, parameter_points, parameter_values
 from calver.core.posterior import arviz_bridge
 from calver.core.posterior.autocorrelation import effective_size
 from calver.core.seeds import Seed, generator
@@ -86,7 +86,7 @@ class Posterior:
         simulations_used: int | None = None,
         info: Mapping[str, object] | None = None,
     ) -> None:
-        self.names = [names] if isinstance(names, str) else list(names)
+        self.names = [names] if isinstance(names, str) else names_in(names)
         d = len(self.names)
         draws = parameter_values(draws, self.names, "draws")
         if draws.ndim == 1 and d == 1:

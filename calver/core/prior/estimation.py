@@ -16,6 +16,7 @@ from calver.core.prior.transforms import PowerTransform
 
 _MOST_DRAWS = 10_000
 _DRAWS_PER_PARAMETER = 10
+_FEW_DRAWS = 100
 _MOST_COMPONENTS = 16
 _PATIENCE = 3  # more components are tried until so many in a row have not helped
 _NOTABLE_CORRELATION = 0.1
@@ -34,13 +35,12 @@ def estimate(draws: object, bounds: Mapping[str, Any] | None) -> dict[str, Margi
 
     discrete = [name for name, x in table.items() if x.nunique() == 1 or not (x % 1).any()]
     entries = {name: _frequencies(table[name]) for name in discrete}
-    # Repeats, from resampling or a Markov chain, must not be taken for narrow modes.
-    effective = min(len(table.drop_duplicates()), 1 / np.sum(posterior.weights**2))
+    continuous = table.drop(columns=discrete)
+    effective = _effective_draws(posterior, continuous)
     _warn_of_lost_dependence(table, discrete, effective)
 
-    continuous = table.drop(columns=discrete)
     if continuous.size:
-        _require_a_density(continuous, effective)
+        _require_a_density(continuous)
         mixture = _fit_mixture(continuous, ends, effective)
         entries.update(zip(continuous.columns, mixture.marginals(), strict=True))
     for name in continuous:
@@ -58,8 +58,8 @@ def _as_posterior(draws: Any) -> Posterior:
     labels = labels_of(draws)
     if labels is None or labels.kind == "series":
         raise TypeError(
-            "draws must be a Posterior, or a DataFrame with a named column for each parameter, "
-            f"not {type(draws).__name__}"
+            "draws must be a Posterior, or a DataFrame whose columns have the parameters' names, "
+            f"not {draws!r:.60}"
         )
     return Posterior(labels.names, draws)
 
@@ -103,26 +103,45 @@ def _warn_of_lost_dependence(table: pd.DataFrame, discrete: list[str], effective
             )
 
 
-def _require_a_density(table: pd.DataFrame, effective: float) -> None:
-    needed = _DRAWS_PER_PARAMETER * (table.shape[1] + 1)
+def _effective_draws(posterior: Posterior, continuous: pd.DataFrame) -> float:
+    """Repeats, from resampling or a Markov chain, must not be taken for narrow modes."""
+    effective = 1 / np.sum(posterior.weights**2)
+    if continuous.size:
+        effective = min(effective, len(continuous.drop_duplicates()))
+    needed = _DRAWS_PER_PARAMETER * (continuous.shape[1] + 1)
     if round(effective) < needed:
         raise ValueError(
             f"the draws are worth {effective:.0f} different ones; a prior for these parameters "
             f"needs {needed} at the very least, and some thousands to be accurate"
         )
+    if effective < _FEW_DRAWS:
+        warn(f"the draws are worth only {effective:.0f} different ones, so the prior is rough")
+    return effective
+
+
+def _require_a_density(table: pd.DataFrame) -> None:
     variances, axes = np.linalg.eigh(table.corr())
-    if variances[0] < 1e-9:
-        tied = list(table.columns[np.abs(axes[:, 0]) > 1e-3])
+    if variances[0] < 1e-5:  # shares may have been rounded
+        tied = list(table.columns[np.abs(axes[:, 0]) > 0.01])
         raise ValueError(
-            f"{listed(tied)} are tied by an exact sum, so they have no joint density. Drop the "
+            f"{listed(tied)} are tied by a sum, so they have no joint density. Drop the "
             f"column {tied[-1]}, work it out in the simulator, and return NaN if it is out of range"
         )
+
+
+def _off_the_bounds(x: pd.Series, low: float, high: float) -> pd.Series:
+    """A rounded draw may lie on a bound, where it has no log. It stands for some just inside."""
+    inside = x[(x > low) & (x < high)]
+    for bound, nearest in ((low, inside.min()), (high, inside.max())):
+        x = x.mask(x == bound, 0.75 * bound + 0.25 * nearest)
+    return x
 
 
 def _fit_mixture(table: pd.DataFrame, ends: pd.DataFrame, effective: float) -> NormalMixture:
     """By maximum likelihood, with the number of components that has the lowest BIC."""
     from sklearn.mixture import GaussianMixture  # slow to import
 
+    table = table.apply(lambda x: _off_the_bounds(x, *ends[x.name]))
     transforms = {name: PowerTransform.fit(x.to_numpy(), *ends[name]) for name, x in table.items()}
     y = np.column_stack([transforms[name].forward(x.to_numpy()) for name, x in table.items()])
     d = y.shape[1]

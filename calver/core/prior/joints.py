@@ -38,6 +38,10 @@ class Joint:
     def log_density(self, theta: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
+    def __deepcopy__(self, memo: object) -> "Joint":
+        """Marginals that are copied one by one must still share it."""
+        return self
+
     def marginals(self) -> list[Marginal]:
         """Each remembers this joint, so that a prior survives being copied into a plain dict."""
         found = [self.marginal(j) for j in range(self.size)]

@@ -50,19 +50,38 @@ def as_marginal(name: object, given: Any) -> Marginal:
     return marginal
 
 
+class _Adapter:
+    """Lets a `variable` in SciPy's newer style answer for a family in the older."""
+
+    variable: Any
+
+    def _cdf(self, x: np.ndarray) -> np.ndarray:
+        return self.variable.cdf(x)
+
+    def _ppf(self, q: np.ndarray) -> np.ndarray:
+        return self.variable.icdf(q)
+
+    def _stats(self) -> tuple[float, float, None, None]:
+        return self.variable.mean(), self.variable.variance(), None, None
+
+
+class _Continuous(_Adapter, stats.rv_continuous):
+    def _pdf(self, x: np.ndarray) -> np.ndarray:
+        return self.variable.pdf(x)
+
+
+class _Discrete(_Adapter, stats.rv_discrete):
+    def _pmf(self, x: np.ndarray) -> np.ndarray:
+        return self.variable.pmf(x)
+
+
 def frozen(variable: Any) -> Marginal:
     """A random variable in SciPy's newer style, such as `stats.truncate(...)`, in the older."""
-    members = {
-        "_get_support": lambda _: variable.support(),
-        "_pdf": lambda _, x: variable.pdf(x),
-        "_pmf": lambda _, x: variable.pmf(x),
-        "_cdf": lambda _, x: variable.cdf(x),
-        "_ppf": lambda _, q: variable.icdf(q),
-        "_stats": lambda _: (variable.mean(), variable.variance(), None, None),
-    }
     discrete = any(kind.__name__ == "DiscreteDistribution" for kind in type(variable).__mro__)
-    family = type("Wrapped", (stats.rv_discrete if discrete else stats.rv_continuous,), members)
-    marginal = family(name=type(variable).__name__)()
+    low, high = variable.support()
+    family = _Discrete if discrete else _Continuous
+    marginal = family(a=low, b=high, name=type(variable).__name__)()
+    marginal.dist.variable = variable
     marginal.variable = variable  # for saved files and the cache's keys
     return marginal
 

@@ -30,7 +30,7 @@ class Prior(dict[str, Marginal]):
 
     It is a read-only dict from each name, in the order of `theta`, to that parameter's marginal
     distribution. A plain dict is accepted wherever a `Prior` is. Dependence survives
-    `dict(prior)` and `prior | {...}`, so use those to add or replace entries.
+    copying into a dict, so add or replace entries with `Prior(prior | {...})`.
 
     Parameters
     ----------
@@ -106,7 +106,9 @@ class Prior(dict[str, Marginal]):
         if bounds and not any(np.iterable(entry) for entry in bounds.values()):
             earlier = Prior(bounds)
             names = draws.names if isinstance(draws, Posterior) else draws
-            bounds = {name: earlier[name].support() for name in earlier if name in names}
+            # The draws may be of some parameters only. Otherwise a name has been misspelt.
+            kept = names if set(names) <= set(earlier) else earlier
+            bounds = {name: earlier[name].support() for name in kept}
         return cls(estimate(draws, bounds))
 
     @property
@@ -308,10 +310,24 @@ class Prior(dict[str, Marginal]):
         return Prior, (dict(self),)
 
     def __ior__(self, other: PriorLike) -> Prior:  # type: ignore[override, misc]
-        return Prior({**self, **other})
+        return Prior(self | other)
+
+    def __or__(self, other: PriorLike) -> dict[str, Marginal]:  # type: ignore[override]
+        """A plain dict, in which each name keeps its place."""
+        new = Prior(other) if other else {}
+        for columns in self._joints.values():
+            names = [list(self)[j] for j in columns]
+            if 0 < len(new.keys() & names) < len(names):
+                raise ValueError(
+                    f"{listed(names)} share a joint distribution, so replace all of them or none. "
+                    "For a prior from draws, drop the column and call Prior.from_draws again"
+                )
+        return {**self, **new}
 
     def _read_only(self, *_: object, **__: object) -> NoReturn:
-        raise TypeError("a Prior cannot be changed; make another, as in prior | {'rate': ...}")
+        raise TypeError(
+            "a Prior cannot be changed; make another, as in Prior(prior | {'rate': ...})"
+        )
 
     __setitem__ = __delitem__ = clear = pop = popitem = setdefault = update = _read_only
 

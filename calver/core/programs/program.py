@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from calver.compute.notices import warn
 from calver.core.inputs import tables
-from calver.core.inputs.data_sets import listed, parameter_values
+from calver.core.inputs.data_sets import listed, names_in, parameter_values
 from calver.core.inputs.run_log import FailedRun
 from calver.core.programs import output, process
 from calver.core.programs.command import RESERVED, Command
@@ -177,7 +177,7 @@ def _end_of(path: Path) -> str:
 
 
 def _checked_names(names: Iterable[str]) -> list[str]:
-    found = list(names) if np.iterable(names) and not isinstance(names, str) else [names]
+    found = names_in(names) if np.iterable(names) and not isinstance(names, str) else [names]
     if not found or not all(isinstance(name, str) and name for name in found):
         raise TypeError(f"names must be the parameters' names, or the prior, not {names!r}")
     for name in found:

@@ -102,20 +102,6 @@ class Trained(Generic[Model]):
         summary = None if self.summary is None else name
         return f"{type(self).__name__}({runs}; summary={summary}, {settings})"
 
-    def _warn_if_summary_needs_order(self) -> None:
-        """Rows that only seem unordered may be a series in time, whose order the summary reads."""
-        layout = self.train.layout
-        if self.summary is None or layout.row_axis is None or layout.source == "stated":
-            return
-        runs = self.train.data[:_FEWEST_RUNS]
-        as_given = summarise(self.summary, runs, layout.labels)
-        if not np.allclose(as_given, self._plain_view(runs), equal_nan=True):
-            warn(
-                f"the summary depends on the order along axis {layout.row_axis}, but the runs "
-                "look like unordered rows there, so they are sorted first. State which is right, "
-                "with layout=calver.DataLayout(time_axis=...) or DataLayout(None, row_axis=...)"
-            )
-
     @cached_property
     def _models(self) -> dict[str, Model]:
         """By the key of their view. The first is for data like the training runs."""

@@ -105,7 +105,6 @@ class LearnedABC(Trained["_Regressions"]):
             raise ValueError(f"neighbours is {neighbours}, but there are only {len(train)} runs")
         if summary is None:
             warn_if_guessed(train.layout)
-        self._warn_if_summary_needs_order()
 
         self.adjust = adjust
         self._seed = as_integer(seed)

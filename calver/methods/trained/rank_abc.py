@@ -142,8 +142,6 @@ class RankABC(Trained[_Search]):
         rank_weights(kernel, centroid, 1)  # refuse bad settings before the slow part
         self._kernel = kernel
         self._centroid = centroid
-        if summary is not None and train.layout.source != "stated":
-            self._plain_view.row_axis = None  # the summary may read an order that inference missed
 
         self.theta = train.theta
         self._bounds = self.prior.bounds

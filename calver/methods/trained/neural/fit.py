@@ -98,7 +98,6 @@ class NeuralFit(Trained[Estimator]):
         self._cache = cache
 
         warn_if_guessed(self._layout)
-        self._warn_if_summary_needs_order()
         self._models  # noqa: B018  trains now, so that every copy on a worker has the network
 
     def __call__(self, data: Data, seed: Seed = None, draws: int = 4000) -> Posterior:
@@ -168,11 +167,7 @@ class NeuralFit(Trained[Estimator]):
             The file. An old one is replaced only once the new one is whole.
         """
         header, arrays = to_stored(self.train)
-        header |= {
-            "seed": self._seed,
-            "summary": self.summary is not None,
-            "sorted_axis": self._plain_view.row_axis,
-        }
+        header |= {"seed": self._seed, "summary": self.summary is not None}
         arrays |= prefixed("learned", self._usual_model.arrays) | {"probe": self._probe()}
         storage.write(path, "neural fit", header, arrays)
 
@@ -201,10 +196,9 @@ class NeuralFit(Trained[Estimator]):
     def _restore(self, path: storage.PathLike, summary: Summary | None) -> None:
         """In place of `__init__`, which would train."""
         header, arrays = storage.read(path, "neural fit")
-        super().__init__(from_stored(header, arrays), summary)
+        super().__init__(from_stored(path, header, arrays), summary)
         self._seed = header["seed"]
         self._cache = None
-        self._plain_view.row_axis = header.get("sorted_axis")  # version 1 sorted nothing
 
         probe = arrays["probe"]
         if header["summary"] != (summary is not None) or not _agree(self._probe(), probe):
@@ -221,7 +215,7 @@ class NeuralFit(Trained[Estimator]):
         """The saved features cut data of this `shape` into series that run `along` these axes."""
         layout = self._layout
         expected = layout.row_axis if layout.time_axis is None else layout.time_axis
-        if expected is None:
+        if expected is None or layout.source == "guessed":
             return
         if [axis for axis in along if shape[axis] > 1 or axis == expected] == [expected]:
             return  # a further axis of length 1 changes nothing
