@@ -84,7 +84,7 @@ def papermill(folder, **overrides):
     """Plain papermill on notebook 02, started away from the checkout."""
     folder.mkdir()
     command = [sys.executable, "-m", "papermill", str(plan.find("02")), "out.ipynb"]
-    for name, value in ({"scale": "quick", "case": "two"} | overrides).items():
+    for name, value in ({"scale": "quick", "case": "one"} | overrides).items():
         command += ["-p", name, value]
     environment = os.environ | {"CALVER_OUT": str(folder)}
     return subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)

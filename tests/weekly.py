@@ -1,5 +1,6 @@
 """A week of Poisson counts under a gamma prior, with a known posterior, and every method on it."""
 
+import os
 import warnings
 from contextlib import contextmanager
 
@@ -30,7 +31,9 @@ def method(name, simulator, prior=PRIOR, budget=6000, seed=0, **settings):
     if name in ("RankABC", "LearnedABC", "NeuralFit"):
         where = {key: settings.pop(key) for key in ("on_error", "cache") if key in settings}
         train = calver.simulate(simulator, prior, budget, seed=seed, **where)
-        own = {"centroid": 0.01} if name == "RankABC" else {"seed": seed}
+        # Many tests train on the same runs, so they share the networks through the cache.
+        shared = {"seed": seed, "cache": os.environ.get("CALVER_CACHE")}
+        own = {"centroid": 0.01} if name == "RankABC" else shared
         return getattr(calver, name)(train, **own | settings)
     if name == "EmpiricalLikelihoodMCMC":
         grid = [40] + [12] * (len(prior) - 1) if len(prior) < 3 else [9] * len(prior)

@@ -22,12 +22,13 @@ from numpy.typing import ArrayLike
 from calver.compute.cache import Resources, Work, map_chunks, versions
 from calver.compute.notices import collected
 from calver.compute.storage import Arrays
+from calver.core.generators import generators
 from calver.core.inputs.data_sets import stacked
 from calver.core.inputs.draws import as_posterior
 from calver.core.inputs.simulators import most_varied_row
 from calver.core.posterior import Method, Posterior
 from calver.core.prior import Prior
-from calver.core.seeds import Seed, generators, run_seeds
+from calver.core.seeds import Seed, run_seeds
 from calver.core.simulations import Simulations
 
 _NO_DRAWS = "no draws, or NaN or infinite ones"

@@ -13,11 +13,12 @@ from calver.checks.fitting import Measure, Row, as_columns, fit_all, take
 from calver.compute.cache import Resources
 from calver.compute.notices import warn
 from calver.compute.storage import Arrays
+from calver.core.generators import generators
 from calver.core.inputs.data_sets import Labels, as_numbers, incomplete_rows, require_same_shape
 from calver.core.inputs.observation import Observation
 from calver.core.inputs.simulators import Runs, Simulator
 from calver.core.posterior import Method, Posterior
-from calver.core.seeds import Seed, as_integer, generators, run_seeds
+from calver.core.seeds import Seed, as_integer, run_seeds
 from calver.core.simulations import Simulations
 from calver.core.summaries import Summary
 from calver.core.validate import number, whole_number

@@ -1,10 +1,7 @@
 """Seeds: every run gets its own, from the caller's seed and the run's index alone."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
-from calver.core.arrays import blocks
 from calver.core.validate import whole_number
 
 Seed = int | np.random.Generator | None
@@ -33,12 +30,6 @@ def child(seed: int, purpose: str) -> int:
 def run_seeds(seed: int, n: int) -> np.ndarray:
     """The uint64 seeds of the first `n` runs."""
     return np.random.PCG64(child(seed, "runs")).random_raw(n)
-
-
-def generators(seeds: np.ndarray) -> Iterator[np.random.Generator]:
-    """One for each seed. Made in blocks, they take half the time that they do between runs."""
-    for block in blocks(len(seeds), 256):
-        yield from list(map(np.random.default_rng, seeds[block].tolist()))
 
 
 def one_run(seed: Seed) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 
 from calver.compute.cache import Work, variety, versions
 from calver.compute.storage import Arrays
+from calver.core.generators import generators
 from calver.core.inputs import randomness
 from calver.core.inputs.data_sets import (
     Labels,
@@ -26,7 +27,6 @@ from calver.core.inputs.missing import MissingMask
 from calver.core.inputs.run_log import WARNINGS, ChunkLog, FailedRun
 from calver.core.inputs.summarising import BUILT_IN, check_summary, summarise, summarise_one
 from calver.core.programs import Program
-from calver.core.seeds import generators
 from calver.core.summaries import Summary
 from calver.core.validate import one_of
 

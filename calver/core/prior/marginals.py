@@ -55,6 +55,13 @@ class _Adapter:
 
     variable: Any
 
+    def freeze(self, *args: float, **kwds: float) -> Marginal:
+        """SciPy freezes a copy of the family, which lacks the variable."""
+        marginal = super().freeze(*args, **kwds)  # type: ignore[misc]
+        marginal.dist.variable = self.variable
+        marginal.variable = self.variable  # for saved files and the cache's keys
+        return marginal
+
     def _cdf(self, x: np.ndarray) -> np.ndarray:
         return self.variable.cdf(x)
 
@@ -79,11 +86,10 @@ def frozen(variable: Any) -> Marginal:
     """A random variable in SciPy's newer style, such as `stats.truncate(...)`, in the older."""
     discrete = any(kind.__name__ == "DiscreteDistribution" for kind in type(variable).__mro__)
     low, high = variable.support()
-    family = _Discrete if discrete else _Continuous
-    marginal = family(a=low, b=high, name=type(variable).__name__)()
-    marginal.dist.variable = variable
-    marginal.variable = variable  # for saved files and the cache's keys
-    return marginal
+    kind = _Discrete if discrete else _Continuous
+    family = kind(a=low, b=high, name=type(variable).__name__)
+    family.variable = variable
+    return family()
 
 
 def in_words(marginal: Marginal) -> str:
