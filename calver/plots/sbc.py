@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from scipy import stats
 
 from calver.checks import bands
+from calver.core.arrays import subsample
 from calver.core.validate import one_of
 from calver.plots import style
 
@@ -186,10 +187,9 @@ def recovery(report: Report, name: str, ax: Axes | None = None) -> Axes:
     """
     ax = _axes(report, ax)
     one_of("parameter", name, report.names)
-    step = len(report.ranks) // _MOST_POINTS + 1
-    truth = report.truth[name].to_numpy()[::step]
-    mean = report.mean[name].to_numpy()[::step]
-    sd = report.sd[name].to_numpy()[::step]
+    truth = subsample(report.truth[name].to_numpy(), _MOST_POINTS)
+    mean = subsample(report.mean[name].to_numpy(), _MOST_POINTS)
+    sd = subsample(report.sd[name].to_numpy(), _MOST_POINTS)
     ax.errorbar(truth, mean, sd, fmt=".", ms=2, elinewidth=0.3, alpha=0.6, color=style.BLUE)
     ax.axline((truth[0], truth[0]), slope=1, color=style.TRUTH, ls="--", lw=0.7)
     ax.set(xlabel=f"true {name}", ylabel="posterior mean ± sd", title="recovery")

@@ -18,9 +18,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special, stats
 
+from calver.core.arrays import subsample
 from calver.core.inputs.data_sets import failed_rows
 
-SHORTEST_SERIES = 8  # without a sign, a shorter axis is taken for a plain vector
+_SHORTEST_SERIES = 8  # without a sign, a shorter axis is taken for a plain vector
 _SHORTEST_AXIS = 5  # a shorter one can show no sign
 _MOST_RUNS = 256
 _MOST_ENTRIES = 128  # along an axis; a longer one is thinned
@@ -43,7 +44,7 @@ def infer_time_axis(data: np.ndarray, allowed: Sequence[int]) -> TimeAxis:
     """For a stack of runs. Only the `allowed` axes of a run are considered."""
     shape = data.shape[1:]
     candidates = [axis for axis in allowed if shape[axis] >= _SHORTEST_AXIS]
-    long = [axis for axis in candidates if shape[axis] >= SHORTEST_SERIES]
+    long = [axis for axis in candidates if shape[axis] >= _SHORTEST_SERIES]
     by_convention = long[-1] if long else None
     if not candidates or max(shape) >= math.prod(shape):  # a single series leaves no choice
         return TimeAxis(by_convention)
@@ -91,7 +92,7 @@ def _sample(data: np.ndarray, whole: int | None = None) -> np.ndarray:
     thinned = data[:, *strides]
     wanted = np.clip(_MOST_VALUES // math.prod(thinned.shape[1:]), 3 * _FEWEST_RUNS, _MOST_RUNS)
     worked = np.flatnonzero(~failed_rows(thinned))
-    return thinned[worked[:: len(worked) // wanted + 1]].astype(float)
+    return thinned[subsample(worked, wanted)].astype(float)
 
 
 def _normal_scores(values: np.ndarray) -> np.ndarray:
