@@ -12,6 +12,7 @@ from .core.programs import Program as Program
 from .core.simulating import simulate as simulate
 from .core.simulating import simulate_at as simulate_at
 from .core.simulations import Simulations as Simulations
+from .core.state_space import StateSpace as StateSpace
 from .core.summaries import binned as binned
 from .core.summaries import by_period as by_period
 from .core.summaries import cumulative as cumulative
