@@ -15,8 +15,10 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload_method, register_jitable, register_model
 
+from calver.compute.compiling import compiled
+
 _LARGEST_COUNT = 2.0**62
-_LARGEST_VARIANCE_SEARCHED = 0.5  # above it, a count is found from a normal draw
+_LARGEST_VARIANCE_SEARCHED = 1.0  # above it, a count is found from a normal draw
 _LAYERS = 256
 _TAIL = 3.6541528853610088  # where the tail of a ziggurat of 256 layers begins
 
@@ -149,17 +151,24 @@ def _standard_normal(rng: Stream) -> float:
     """By the ziggurat method (Marsaglia and Tsang 2000): a point at random in a random layer."""
     while True:
         bits = _bits(rng)
-        layer = bits & (_LAYERS - 1)
+        layer = np.uint8(bits)
         x = bits / 2.0**63 * _WIDTHS[layer]
-        if abs(x) < _WIDTHS[layer + 1]:
+        if abs(x) < _WIDTHS[layer + np.uint8(1)]:
             return x
-        while layer == 0:
-            far = math.sqrt(_TAIL**2 - 2 * math.log(rng.random()))
-            if rng.random() * far < _TAIL:
-                return math.copysign(far, x)
-        height = _FLOORS[layer] + rng.random() * (_FLOORS[layer + 1] - _FLOORS[layer])
-        if height < math.exp(-x * x / 2):
+        x = _at_the_edge(rng, x, layer)
+        if x:
             return x
+
+
+@compiled()
+def _at_the_edge(rng: Stream, x: float, layer: np.uint8) -> float:
+    """One point in a hundred may lie above the curve, which gives 0, or stand for the tail."""
+    while layer == 0:
+        far = math.sqrt(_TAIL**2 - 2 * math.log(rng.random()))
+        if rng.random() * far < _TAIL:
+            return math.copysign(far, x)
+    height = _FLOORS[layer] + rng.random() * (_FLOORS[layer + 1] - _FLOORS[layer])
+    return x if height < math.exp(-x * x / 2) else 0.0
 
 
 @jitable
@@ -170,11 +179,12 @@ def _count(rng: Stream, mean: float, p: float) -> int:
     u = rng.random()
     if u < 1 - mean:  # which is at most P(0), so an outbreak that has died out costs little
         return 0
-    log_zero = mean * math.log1p(-p) / p if p else -mean
+    q = 1 - p
+    log_zero = mean * (math.log(q) / (1 - q)) if q < 1 else -mean  # n log(q), for any tiny p
     return _search(u, 0, math.exp(log_zero), mean, p)[0]
 
 
-@jitable
+@register_jitable(**OPTIONS, fastmath={"arcp", "contract", "reassoc"})  # `error` covers rounding
 def count_at(z: float, mean: float, p: float) -> int:
     """The exact quantile of that count at the normal score z.
 
@@ -187,12 +197,16 @@ def count_at(z: float, mean: float, p: float) -> int:
     skew = (2 + 2 * p + (1 - 2 * p) * z**2) / 6
     kurtosis = z * (14 * pq - 2 - (1 + 2 * pq) * z**2) / (72 * variance)
     series = mean + skew + sd * (z + kurtosis)
-    error = (2 + z**2) ** 2 / (100 * variance)
+    error = (3 + z**4) / (100 * variance)
     count = int(series + error)
     if series - error >= count:
         return count
+    return _count_by_adding(z, mean, p)
 
-    lowest = max(int(mean - 9 * sd), 0)
+
+@compiled(error_model="numpy", fastmath=False)
+def _count_by_adding(z: float, mean: float, p: float) -> int:
+    lowest = max(int(mean - 9 * math.sqrt(mean * (1 - p))), 0)
     total = _search(np.inf, lowest, 1.0, mean, p)[1]
     return _search(total * math.erfc(-z / math.sqrt(2)) / 2, lowest, 1.0, mean, p)[0]
 
