@@ -390,7 +390,10 @@ def test_init_never_overwrites_and_run_uses_the_edited_copy(monkeypatch):
         "README.md",
         "abakaliki.csv",
         "boarding_school.csv",
+        "consett.csv",
+        "eyam.csv",
         "regional_reports.csv",
+        "tecumseh.csv",
     ]
     write_notebook("notebooks/05_sbc.ipynb", "from mine import size", RECORD)
     Path("notebooks/mine.py").write_text("size = 11")
