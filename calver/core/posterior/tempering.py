@@ -1,103 +1,103 @@
-"""The posterior of a model whose likelihood is known: the yardstick for methods that lack one.
+"""Sequential Monte Carlo with tempering (Chopin 2002), for a model whose likelihood is known.
 
-It comes from sequential Monte Carlo with tempering (Chopin 2002). Particles drawn from the prior
-pass through the distributions
+Particles drawn from the prior pass through the distributions
 
     p(theta)  L(theta) ** power,    as power rises from 0 to 1.
 
 After each rise they are weighted by L ** rise, resampled, and moved by Metropolis steps until the
-copies have spread out. They move as normal scores z, whose prior is N(0, I) and has no bounds.
+copies have spread out. The product of the mean weights estimates the evidence, p(data).
+The particles are normal scores, as in `proposal`.
 """
-
-from collections.abc import Callable
 
 import numpy as np
 from scipy import optimize, special
 
 from calver.core.posterior.draws import Posterior
+from calver.core.posterior.proposal import Evaluate, Proposal, effective_size, metropolis_step
 from calver.core.prior import Prior, PriorLike
-from calver.core.prior.joints import MultivariateT
 from calver.core.seeds import Seed, generator
 
-_DEGREES_OF_FREEDOM = 5  # of the Student-t proposal, whose tails must outlast the posterior's
-# Accepted moves for each particle. With 1 and 4, a parameter near a bound was 0.1 sd off.
-_MOVES_AT_EACH_POWER = 2.0
-_MOVES_AT_THE_END = 10.0
-_MOST_STEPS = 200
-_LOG_ZERO = -1e300  # finite, so that differences are never NaN
+_MOST_STEPS_FOR_A_MOVE = 15
+_MOST_BATCHES = 100
+_LOG_ZERO = -1e290  # people write -1e300 for -inf
 
 
 def from_likelihood(
-    log_likelihood: Callable[[np.ndarray], np.ndarray],
-    given: PriorLike,
-    seed: Seed,
-    size: int = 1000,
+    log_likelihood: Evaluate, given: PriorLike, seed: Seed, size: int = 1000
 ) -> Posterior:
-    """`size` draws from the posterior. `log_likelihood` takes rows of parameters."""
+    """`size` equally weighted draws. `log_likelihood` takes rows of parameters."""
     prior = Prior(given)
-    rng = generator(seed)
 
     def evaluate(z: np.ndarray) -> np.ndarray:
-        return np.nan_to_num(log_likelihood(prior.from_normal(z)), nan=_LOG_ZERO, neginf=_LOG_ZERO)
+        return log_likelihood(prior.from_normal(z))
 
-    z = rng.standard_normal((size, len(prior)))
-    logs = evaluate(z)
-    if np.mean(logs > _LOG_ZERO) < 0.01:
-        raise ValueError("the model cannot give these data for nearly any value of the prior")
+    z, _, _ = temper(evaluate, len(prior), generator(seed), size)
+    return Posterior(prior, prior.from_normal(z))
 
+
+def temper(
+    evaluate: Evaluate, d: int, rng: np.random.Generator, size: int = 1000, moves: float = 3
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """`size` equally weighted particles, their log likelihoods, and the log evidence.
+
+    At each power, steps go on until the mean particle has made `moves` moves, or for 15 times as
+    many steps. `size=200, moves=1` gives a rough start, for a few parameters.
+    """
+    z, logs, log_evidence = possible_draws(evaluate, d, rng, size)
+    remaining = 1.0
     power = 0.0
-    while power < 1:
-        rise = _largest_rise(logs, 1 - power)
-        power = 1.0 if rise == 1 - power else power + rise
-        kept = rng.choice(size, size, p=special.softmax(rise * logs))
+    while remaining:
+        rise = _largest_rise(logs, remaining)
+        remaining -= rise
+        power += rise
+        log_evidence += special.logsumexp(rise * logs) - np.log(len(logs))
+
+        weights = special.softmax(rise * logs)
+        proposal = Proposal.fit(z, weights)
+        kept = rng.choice(len(z), size, p=weights)
         z = z[kept]
         logs = logs[kept]
-        _move(z, logs, evaluate, power, rng)
-    return Posterior(prior, prior.from_normal(z[rng.permutation(size)]))
+
+        moved = 0.0
+        for step in range(round(_MOST_STEPS_FOR_A_MOVE * moves)):
+            independent = step % 3 < 2
+            accepted = metropolis_step(
+                z, logs, evaluate, proposal, rng, independent=independent, power=power
+            )
+            moved += accepted.mean() / (1 if independent else d)  # a random walk's steps are short
+            if moved >= moves:
+                break
+    return z, logs, log_evidence
 
 
-def _move(
-    z: np.ndarray, logs: np.ndarray, evaluate: Callable, power: float, rng: np.random.Generator
-) -> None:
-    """Metropolis steps, which change the particles `z` and their log likelihoods in place.
+def possible_draws(
+    evaluate: Evaluate, d: int, rng: np.random.Generator, size: int
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Prior draws that can give the data, their log likelihoods, and the log of their share.
 
-    Two of every three propose from a Student-t fitted to the particles, and one a random walk.
+    Batches of `size` are drawn until there are a tenth as many, and four for each parameter.
     """
-    size, d = z.shape
-    centre = z.mean(axis=0)
-    covariance = np.atleast_2d(np.cov(z.T))
-    factor = np.linalg.cholesky(covariance)
-    proposal = MultivariateT(centre, covariance, _DEGREES_OF_FREEDOM)
-    moves = 0.0
-    for step in range(_MOST_STEPS):
-        noise = rng.standard_normal(z.shape) @ factor.T
-        independent = step % 3 < 2
-        if independent:
-            scale = np.sqrt(rng.chisquare(_DEGREES_OF_FREEDOM, (size, 1)) / _DEGREES_OF_FREEDOM)
-            new = centre + noise / scale
-            log_ratio = proposal.log_density(z) - proposal.log_density(new)
-        else:
-            new = z + noise * 1.5 / np.sqrt(d)
-            log_ratio = np.zeros(size)
-
-        new_logs = evaluate(new)
-        log_ratio += power * (new_logs - logs) + np.sum(z**2 - new**2, axis=1) / 2
-        accepted = log_ratio > -rng.exponential(size=size)
-        z[accepted] = new[accepted]
-        logs[accepted] = new_logs[accepted]
-
-        moves += accepted.mean() * (1 if independent else 1 / d)  # a random walk's steps are short
-        if moves >= (_MOVES_AT_THE_END if power == 1 else _MOVES_AT_EACH_POWER):
-            return
+    z = np.empty((0, d))
+    logs = np.empty(0)
+    for _ in range(_MOST_BATCHES):
+        batch = rng.standard_normal((size, d))
+        z = np.vstack([z, batch])
+        logs = np.append(logs, evaluate(batch))
+        possible = logs > _LOG_ZERO
+        if possible.sum() >= max(size / 10, 4 * d):
+            return z[possible], logs[possible], np.log(possible.mean())
+    raise ValueError(
+        "the model cannot give these data for nearly any value of the prior: the log likelihood "
+        f"is -inf or NaN at all but {possible.sum()} of {len(z):,} draws. Check the data, or "
+        "move the prior to values that can give them"
+    )
 
 
 def _largest_rise(logs: np.ndarray, most: float) -> float:
-    """The rise in power at which the effective sample size is half of the possible particles."""
-    logs = logs[logs > _LOG_ZERO]
+    """The rise in power at which the effective sample size is half of the particles."""
 
     def surplus(log_rise: float) -> float:
-        weights = special.softmax(np.exp(log_rise) * logs)
-        return 1 / np.sum(weights**2) - len(logs) / 2
+        return effective_size(special.softmax(np.exp(log_rise) * logs)) - len(logs) / 2
 
     top = np.log(most)
     return most if surplus(top) >= 0 else np.exp(optimize.brentq(surplus, -690, top))
