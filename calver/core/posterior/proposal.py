@@ -11,11 +11,12 @@ import numpy as np
 from scipy import special
 from scipy.cluster.vq import kmeans2
 
-from calver.core.prior.joints import MultivariateT
+from calver.core.arrays import squared_norms
 
 Evaluate = Callable[[np.ndarray], np.ndarray]
 
 _DEGREES_OF_FREEDOM = 5  # the proposal's tails must outlast the posterior's
+_NEARLY_NORMAL = 100  # degrees of freedom
 _MOST_COMPONENTS = 8
 _EM_STEPS = 8
 
@@ -50,8 +51,14 @@ class Proposal(NamedTuple):
             covariances = [np.cov(z.T, aweights=part, ddof=0) + 1e-14 * np.eye(d) for part in parts]
             mass = parts.sum(axis=1)
             fitted = cls(mass / mass.sum(), parts @ z / mass[:, None], np.array(covariances))
-            membership = special.softmax(fitted._log_terms(z, np.inf), axis=1)
+            membership = special.softmax(fitted._log_terms(z, _NEARLY_NORMAL), axis=1)
         return fitted
+
+    @classmethod
+    def mix(cls, proposals: list[Self]) -> Self:
+        """These proposals in equal parts."""
+        shares, means, covariances = map(np.concatenate, zip(*proposals, strict=True))
+        return cls(shares / len(proposals), means, covariances)
 
     def sample(self, n: int, rng: np.random.Generator) -> np.ndarray:
         """Shape (n, d)."""
@@ -59,9 +66,9 @@ class Proposal(NamedTuple):
         scale = np.sqrt(rng.chisquare(_DEGREES_OF_FREEDOM, (n, 1)) / _DEGREES_OF_FREEDOM)
         return means + noise / scale
 
-    def log_density(self, z: np.ndarray) -> np.ndarray:
+    def log_density(self, z: np.ndarray, df: float = _DEGREES_OF_FREEDOM) -> np.ndarray:
         """Shape (n,)."""
-        return np.logaddexp.reduce(self._log_terms(z, _DEGREES_OF_FREEDOM), axis=1)
+        return np.logaddexp.reduce(self._log_terms(z, df), axis=1)
 
     def normal_parts(self, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """The means of n random components, and normal noise with their covariances."""
@@ -72,12 +79,12 @@ class Proposal(NamedTuple):
 
     def _log_terms(self, z: np.ndarray, df: float) -> np.ndarray:
         """Shape (n, components): the log of each one's share times its density."""
-        return np.column_stack(
-            [
-                np.log(share) + MultivariateT(mean, covariance, df).log_density(z)
-                for share, mean, covariance in zip(*self, strict=True)
-            ]
-        )
+        d = z.shape[1]
+        whiten = np.linalg.inv(np.linalg.cholesky(df * self.covariances))
+        squares = squared_norms((z - self.means[:, None]) @ whiten.mT).T
+        constant = special.gammaln((df + d) / 2) - special.gammaln(df / 2) - d / 2 * np.log(np.pi)
+        heights = np.log(self.shares) + np.linalg.slogdet(whiten)[1] + constant
+        return heights - (df + d) / 2 * np.log1p(squares)
 
 
 def metropolis_step(
@@ -105,11 +112,16 @@ def metropolis_step(
         log_ratio = np.zeros(n)
 
     new_logs = evaluate(new)
-    log_ratio += np.sum(z**2 - new**2, axis=1) / 2 + rng.exponential(size=n)
+    log_ratio += log_prior(new) - log_prior(z) + rng.exponential(size=n)
     accepted = log_ratio + power * new_logs > power * logs  # no difference, as both may be -inf
     z[accepted] = new[accepted]
     logs[accepted] = new_logs[accepted]
     return accepted
+
+
+def log_prior(z: np.ndarray) -> np.ndarray:
+    """The log density of N(0, I), for each row."""
+    return -np.sum(z**2 + np.log(2 * np.pi), axis=1) / 2
 
 
 def effective_size(weights: np.ndarray) -> float:
