@@ -17,6 +17,7 @@ from .core.summaries import binned as binned
 from .core.summaries import by_period as by_period
 from .core.summaries import cumulative as cumulative
 from .methods.exact.likelihood_fit import LikelihoodFit as LikelihoodFit
+from .methods.exact.particle_mcmc import ParticleMCMC as ParticleMCMC
 from .methods.history.matching import history_match as history_match
 from .methods.likelihood.empirical_mcmc import EmpiricalLikelihoodMCMC as EmpiricalLikelihoodMCMC
 from .methods.ode.bootstrap import BootstrapFit as BootstrapFit

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import loky
 import numpy as np
@@ -11,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from calver.compute.memory import fits_in_memory
 from calver.compute.notices import warn
-from calver.compute.parallel import Pool, progress
+from calver.compute.parallel import progress
 from calver.core.inputs.data_sets import as_numbers, parameter_points
 from calver.core.inputs.observed import read_array, read_observed
 from calver.core.posterior.draws import Posterior, marginal
@@ -19,7 +21,7 @@ from calver.core.prior import Prior, PriorLike
 from calver.core.seeds import Seed, generator, one_run
 from calver.core.state_space import functions
 from calver.core.state_space.filtering import FilterResult, run_filter
-from calver.core.state_space.kernels import Kernels, Series, make_kernels
+from calver.core.state_space.kernels import Series, make_kernels
 from calver.core.validate import number, whole_number
 
 _PARTICLES_FOR_A_THREAD = 500
@@ -121,6 +123,7 @@ class StateSpace:
                 "the times are uneven, but step treats every interval alike; give it a fifth "
                 "argument dt, the time since the last observation"
             )
+        self._compile()
 
     def __call__(self, theta: ArrayLike, rng: Seed = None) -> np.ndarray:
         """Simulate one run.
@@ -240,11 +243,13 @@ class StateSpace:
         if not isinstance(posterior, Posterior):
             posterior = Posterior(self.prior, self._rows(posterior))
         rows = marginal(posterior, list(self.prior)).sample(min(draws, _FILTERS_IN_A_FORECAST), rng)
-        each = -(-draws // len(rows))
-        tasks = list(zip(rows, rng.spawn(len(rows)), strict=True))
+        each = math.ceil(draws / len(rows))
         work = partial(filter_once, self, series, particles, keep=each)
-        with Pool(work, threads=True) as pool, progress("forecast", len(rows), "filter") as bar:
-            passes = list(pool.map_keeping(tasks, lambda _, result: (bar.update(), result)[1]))
+        passes = []
+        with ThreadPoolExecutor(loky.cpu_count()) as pool, progress("forecast", len(rows)) as bar:
+            for result in pool.map(work, rows, rng.spawn(len(rows))):
+                passes.append(result)
+                bar.update()
         logs, reached, states = map(np.array, zip(*passes, strict=True))
 
         alive = np.flatnonzero(logs > -np.inf)
@@ -265,12 +270,15 @@ class StateSpace:
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_kernels"}
 
-    @cached_property
-    def _kernels(self) -> Kernels:
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        self._compile()
+
+    def _compile(self) -> None:
         compiled = functions.compile_all(self._functions, self._shapes)
         takes_interval = functions.takes_interval(self._functions.step)
         chosen = compiled or self._functions
-        return make_kernels(chosen, self._accumulators, takes_interval, bool(compiled))
+        self._kernels = make_kernels(chosen, self._accumulators, takes_interval, bool(compiled))
 
     def _rows(self, theta: ArrayLike, single: bool = False) -> np.ndarray:
         rows = np.array(
@@ -318,11 +326,12 @@ def filter_once(
     model: StateSpace,
     series: Series,
     particles: int,
-    task: tuple[np.ndarray, np.random.Generator],
+    theta: np.ndarray,
+    source: Seed,
     keep: int = 0,
 ) -> tuple[float, int, np.ndarray]:
     """At one theta: the log-likelihood, the last observation reached, and `keep` particles."""
-    theta, rng = task
+    rng = generator(source)
     seed = rng.integers(2**64, dtype=np.uint64)
     offsets = rng.random(len(series.y))
     try:

@@ -108,7 +108,9 @@ class _Target:
         return float(value)
 
 
-def _sample(evaluate: _Target, wanted: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, dict]:
+def _sample(
+    evaluate: _Target, wanted: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, dict]:
     d = len(evaluate.prior) - len(evaluate.prior.latent.fixed)
     if not d:
         raise ValueError("every parameter is fixed; give at least one a distribution")
