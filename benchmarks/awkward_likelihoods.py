@@ -87,8 +87,122 @@ def _below_the_diagonal(a, b):
 TUNED = {
     "two modes, widths 1:10": Modes([[-1, -1], [1, 1]], [0.03, 0.3], [0.7, 0.3]),
     "two modes in 8 dimensions": Modes([[-0.7] * 8, [0.7] * 8], [0.1, 0.2], [0.25, 0.75]),
+    "spike on a slab": Modes([[0] * 3] * 2, [0.002, 0.2], [0.5, 0.5]),
+    "needle off a slab's peak": Modes([[0.5] * 3] * 2, [0.002, 0.2], [0.5, 0.5]),
     "curved ridge": Plane(UNIT, UNIT, lambda a, b: log_normal(a * b, 0.2, 0.005)),
     "ring": Plane(NORMAL, NORMAL, lambda a, b: log_normal(np.hypot(a, b), 1.5, 0.03)),
     "hard edge": Plane(UNIT, UNIT, _below_the_diagonal),
     "discrete size": Plane(stats.poisson(30), UNIT, lambda n, p: log_normal(n * p, 12, 0.5)),
+}
+
+
+class Funnel:
+    """Effects that are normal around 0 with an unknown log sd (Neal 2003), and no data."""
+
+    data = None
+
+    def __init__(self, effects):
+        self.effects = effects
+        self.prior = {"log_sd": NORMAL} | {f"x{j}": stats.norm(0, 20) for j in range(effects)}
+
+    def log_likelihood(self, theta, data):
+        return log_normal(theta[1:], 0, np.exp(theta[0])).sum()
+
+    @cached_property
+    def exact(self):
+        rng = np.random.default_rng(0)
+        log_sd = rng.standard_normal((400_000, 1))
+        logs = self.effects * log_normal(0, 0, np.hypot(20, np.exp(log_sd[:, 0])))
+        effects = rng.normal(0, (20**-2 + np.exp(-2 * log_sd)) ** -0.5, (len(logs), self.effects))
+        return calver.Posterior(
+            self.prior,
+            np.hstack([log_sd, effects]),
+            weights=special.softmax(logs),
+            info={"log_evidence": special.logsumexp(logs) - np.log(len(logs))},
+        )
+
+
+class Regression:
+    """Linear, with correlated columns, a known sd and a standard normal prior."""
+
+    def __init__(self, rows, columns, sd):
+        rng = np.random.default_rng(1)
+        self.design = rng.standard_normal((rows, columns)).cumsum(axis=1)
+        self.sd = sd
+        self.data = rng.normal(self.design @ rng.standard_normal(columns), sd)
+        self.prior = {f"x{j}": NORMAL for j in range(columns)}
+
+    def log_likelihood(self, theta, data):
+        return log_normal(data, self.design @ theta, self.sd).sum()
+
+    @cached_property
+    def exact(self):
+        rows, columns = self.design.shape
+        covariance = np.linalg.inv(np.eye(columns) + self.design.T @ self.design / self.sd**2)
+        mean = covariance @ self.design.T @ self.data / self.sd**2
+        draws = np.random.default_rng(0).multivariate_normal(mean, covariance, 200_000)
+        marginal = stats.multivariate_normal(
+            cov=self.design @ self.design.T + self.sd**2 * np.eye(rows)
+        )
+        return calver.Posterior(
+            self.prior, draws, info={"log_evidence": marginal.logpdf(self.data)}
+        )
+
+
+class SmallCounts:
+    """A Poisson rate with an exponential prior for each count, so skewed in every direction."""
+
+    def __init__(self, size):
+        self.data = np.arange(size) % 4
+        self.prior = {f"rate{j}": stats.expon(scale=20) for j in range(size)}
+
+    def log_likelihood(self, theta, data):
+        return np.sum(special.xlogy(data, theta) - theta - special.gammaln(data + 1))
+
+    @cached_property
+    def exact(self):
+        draws = np.random.default_rng(0).gamma(self.data + 1, 20 / 21, (200_000, len(self.data)))
+        log_evidence = stats.nbinom.logpmf(self.data, 1, 1 / 21).sum()
+        return calver.Posterior(self.prior, draws, info={"log_evidence": log_evidence})
+
+
+def _banana(a, b):
+    return log_normal(a, 0, 1) + log_normal(b, a**2 - 1, 0.05)
+
+
+def _no_cases(chance, sd):
+    return 500 * np.log1p(-chance) + log_normal(0, 0, np.hypot(sd, 0.05)) * 10
+
+
+def _season(frequency, phase):
+    days = (0, 3, 7, 8, 15, 22, 26, 39)
+    return sum(log_normal(np.sin(1.1 * t + 2), np.sin(frequency * t + phase), 0.3) for t in days)
+
+
+def _outliers(location, scale):
+    return -sum(np.log(scale + (x - location) ** 2 / scale) for x in (-4.1, -3.9, 5, 5.3))
+
+
+def _change_point(day, rate):
+    counts = (2, 1, 3, 2, 6, 2, 1, 3, 2, 5, 7, 4, 6, 5)
+    means = (np.where(t < day, 2, rate) for t in range(len(counts)))
+    return sum(count * np.log(mean) - mean for count, mean in zip(counts, means, strict=True))
+
+
+_CORNERS = np.reshape(np.meshgrid(*[[-1, 1]] * 4), (4, -1)).T
+
+# These were written after the defaults were fixed.
+HELD_OUT = {
+    "funnel, 3 parameters": Funnel(2),
+    "funnel, 10 parameters": Funnel(9),
+    "banana": Plane(stats.norm(0, 3), stats.norm(0, 3), _banana),
+    "three modes in 5 dimensions": Modes(np.eye(5)[:3] * 2, [0.05, 0.1, 0.25], [0.2, 0.5, 0.3]),
+    "16 modes": Modes(_CORNERS, np.linspace(0.05, 0.15, 16), np.arange(16, 0, -1) / 136),
+    "mode on the boundary": Plane(UNIT, stats.halfnorm(), _no_cases),
+    "unknown frequency": Plane(stats.uniform(0, 3), stats.uniform(0, 2 * np.pi), _season),
+    "Cauchy errors": Plane(stats.norm(0, 20), stats.lognorm(2), _outliers),
+    "change point": Plane(stats.randint(0, 14), stats.gamma(2, scale=3), _change_point),
+    "ridge 10,000 times as long as wide": Regression(1, 2, 1e-4),
+    "regression, 30 parameters": Regression(60, 30, 0.5),
+    "small counts, 30 parameters": SmallCounts(30),
 }

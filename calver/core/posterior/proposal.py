@@ -19,6 +19,7 @@ _DEGREES_OF_FREEDOM = 5  # the proposal's tails must outlast the posterior's
 _NEARLY_NORMAL = 100  # degrees of freedom
 _MOST_COMPONENTS = 8
 _EM_STEPS = 8
+_JITTER = 1e-13
 
 
 class Proposal(NamedTuple):
@@ -37,6 +38,7 @@ class Proposal(NamedTuple):
         # Repeats, from resampling or a Markov chain, must not be taken for narrow modes.
         z, rows = np.unique(z, axis=0, return_inverse=True)
         weights = np.bincount(rows.ravel(), weights)
+        weights = weights / weights.sum()
         size = effective_size(weights)
         d = z.shape[1]
         components = int(np.clip(size / (2 * d * (d + 3)), 1, _MOST_COMPONENTS))
@@ -44,21 +46,22 @@ class Proposal(NamedTuple):
         _, labels = kmeans2(z, components, iter=3, minit="++", rng=0)
         membership = np.eye(components)[labels]
         for _ in range(_EM_STEPS if components > 1 else 1):
-            parts = membership.T * weights
-            mass = parts.sum(axis=1)
+            shares = weights @ membership
             # A component needs more than d points, and the largest stays in any case.
-            parts = parts[mass >= min(mass.max(), mass.sum() * (d + 2) / size)]
-            covariances = [np.cov(z.T, aweights=part, ddof=0) + 1e-14 * np.eye(d) for part in parts]
-            mass = parts.sum(axis=1)
-            fitted = cls(mass / mass.sum(), parts @ z / mass[:, None], np.array(covariances))
+            kept = shares >= min(shares.max(), (d + 2) / size)
+            parts = membership.T[kept] * weights / shares[kept, None]
+            means = parts @ z
+            offsets = z - means[:, None]
+            covariances = offsets.mT * parts[:, None] @ offsets + _JITTER * np.eye(d)
+            fitted = cls(shares[kept] / shares[kept].sum(), means, covariances)
             membership = special.softmax(fitted._log_terms(z, _NEARLY_NORMAL), axis=1)
         return fitted
 
     @classmethod
     def mix(cls, proposals: list[Self]) -> Self:
-        """These proposals in equal parts."""
+        """All of their components. Each proposal counts as much as its shares add up to."""
         shares, means, covariances = map(np.concatenate, zip(*proposals, strict=True))
-        return cls(shares / len(proposals), means, covariances)
+        return cls(shares / shares.sum(), means, covariances)
 
     def sample(self, n: int, rng: np.random.Generator) -> np.ndarray:
         """Shape (n, d)."""

@@ -6,16 +6,27 @@ measures that: their variance is finite below 0.5, and above 0.7 no practical nu
 enough (Vehtari et al. 2024).
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import special, stats
 
 from calver.core.posterior.proposal import Evaluate, Proposal, effective_size, log_prior
 
 
+class Sample(NamedTuple):
+    z: np.ndarray
+    weights: np.ndarray
+    info: dict
+
+    def is_sound(self, fewest: float, largest_k: float) -> bool:
+        return self.info["effective_size"] >= fewest and self.info["pareto_k"] < largest_k
+
+
 def importance_sample(
     evaluate: Evaluate, proposal: Proposal, rng: np.random.Generator, wanted: int, batches: int
-) -> tuple[np.ndarray, np.ndarray, dict]:
-    """Draws, weights and diagnostics, from batches of `wanted` until they are worth that many."""
+) -> Sample:
+    """Batches of `wanted` draws, until they are worth that many."""
     draws = []
     log_weights = np.empty(0)
     for _ in range(batches):
@@ -28,7 +39,7 @@ def importance_sample(
             break
     log_evidence = special.logsumexp(log_weights) - np.log(len(weights))
     info = {"effective_size": size, "pareto_k": pareto_k(weights), "log_evidence": log_evidence}
-    return np.vstack(draws), weights, info
+    return Sample(np.vstack(draws), weights, info)
 
 
 def pareto_k(weights: np.ndarray) -> float:

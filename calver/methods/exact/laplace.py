@@ -12,6 +12,7 @@ from calver.core.posterior.proposal import Evaluate, Proposal, log_prior
 # For each climb, the degrees of freedom by which "explain" is judged. Heavy tails pick a start
 # that is high, and light ones a start that is far away and higher than it should be.
 _TAILS = (5, 5, 5, 15, 50, 150, 1e3, 1e6)
+_POWERS = np.geomspace(0.3, 1e-7, 8)[:, None, None]
 _GRADIENT_STEP = 1e-7
 _CURVATURE_STEP = 1e-3
 _FLATTEST = 0.5  # curvature; the prior's is 1
@@ -29,6 +30,13 @@ def find_peaks(evaluate: Evaluate, z: np.ndarray, logs: np.ndarray) -> Proposal:
         proposal = Proposal.mix(peaks)
         explained = proposal.log_density(z, df)
     return proposal
+
+
+def widened(peaks: Proposal) -> Proposal:
+    """An eighth goes to copies with the likelihood at small powers, to meet any broad base."""
+    precisions = _POWERS * np.linalg.inv(peaks.covariances) + np.eye(peaks.means.shape[1])
+    wide = Proposal(peaks.shares / 7, peaks.means, np.linalg.inv(precisions))
+    return Proposal.mix([peaks, wide])
 
 
 def _climb(evaluate: Evaluate, start: np.ndarray) -> Proposal:

@@ -6,11 +6,9 @@ tempered sequential Monte Carlo finds the posterior's shape, and a mixture is fi
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
-from tqdm import tqdm
 
 from calver.compute.memory import fits_in_memory
 from calver.compute.notices import warn
@@ -18,118 +16,145 @@ from calver.compute.parallel import progress
 from calver.core.posterior import Posterior
 from calver.core.posterior.proposal import Evaluate, Proposal
 from calver.core.posterior.tempering import possible_draws, temper
-from calver.core.prior import Prior, PriorLike
-from calver.core.prior.prior import insert_fixed
+from calver.core.prior.prior import Prior, PriorLike, insert_fixed
 from calver.core.seeds import Seed, generator
 from calver.core.validate import whole_number
 from calver.methods.diagnostics import ConvergenceWarning
-from calver.methods.exact.importance import importance_sample
-from calver.methods.exact.laplace import find_peaks
+from calver.methods.exact.importance import Sample, importance_sample
+from calver.methods.exact.laplace import find_peaks, widened
 
-_LARGEST_SCORE = 8  # beyond it, a CDF rounds to 1
-_FAR_SCORE = 7
+_LARGEST_SCORE = 8  # a little beyond it, a CDF rounds to 1
 
 
-@dataclass
+@dataclass(eq=False)
 class LikelihoodFit:
-    """DOC"""
+    """The exact posterior, up to Monte Carlo error, from a log likelihood.
+
+    It needs no gradient and no tuning. A `CalverWarning` says when it cannot vouch for the
+    result. Like any sampler, it can miss a narrow peak to which no slope leads.
+
+    Parameters
+    ----------
+    log_likelihood : callable
+        `log_likelihood(theta, data)` returns one number, or -inf if `theta` cannot give the data.
+        `theta` is a 1-D array in the prior's order, with any fixed parameters.
+    prior : Prior or dict
+        Any prior: joint, bounded, discrete and fixed parameters all work.
+    effective_size : int, default 2,000
+        How many independent draws the result should be worth, from 500. A larger one also
+        widens the search for modes.
+
+    Examples
+    --------
+    >>> import calver, numpy as np
+    >>> from scipy import stats
+    >>> def log_likelihood(theta, counts):
+    ...     return np.sum(counts * np.log(theta[0]) - theta[0])
+    >>> fit = calver.LikelihoodFit(log_likelihood, {"rate": stats.gamma(2)})
+    >>> posterior = fit(np.array([4, 7, 5, 2]), seed=1)
+    >>> print(posterior.info["route"], posterior.summary()["mean"].round(1).item())
+    laplace 4.0
+    """
 
     log_likelihood: Callable
     prior: PriorLike
+    _: KW_ONLY
     effective_size: int = 2000
 
     def __post_init__(self) -> None:
         if not callable(self.log_likelihood):
             raise TypeError("the first argument must be a function, log_likelihood(theta, data)")
-        self.prior = Prior(self.prior)
-        whole_number("effective_size", self.effective_size, minimum=500)
-        fits_in_memory("effective_size", 2000 * self.effective_size * len(self.prior))
+        self.prior = self._prior = Prior(self.prior)
+        self._free = len(self.prior) - len(self._prior.latent.fixed)
+        if not self._free:
+            raise ValueError("every parameter is fixed; give at least one a distribution")
+        size = whole_number("effective_size", self.effective_size, minimum=500)
+        fits_in_memory("this effective_size", 8 * size * (self._free + 150) * self._free)
 
     def __call__(self, data: object, seed: Seed = None) -> Posterior:
-        """DOC"""
-        with progress("likelihood", None, "call") as bar, np.errstate(all="ignore"):
-            target = _Target(self.log_likelihood, Prior(self.prior), data, bar)
-            z, weights, info = _sample(target, self.effective_size, generator(seed))
-        info["evaluations"] = target.calls
+        """The posterior for one data set.
 
-        if target.nans > target.calls / 1000:
+        Parameters
+        ----------
+        data : object
+            It is passed to `log_likelihood` as it is.
+        seed : int or numpy.random.Generator, optional
+            The source of randomness.
+
+        Returns
+        -------
+        Posterior
+            Weighted draws. Its `info` has the `route`, "laplace" or "tempering"; the
+            `effective_size`, `pareto_k` and `log_evidence`; and the number of `evaluations`.
+        """
+        values: list[float] = []
+
+        def evaluate(z: np.ndarray) -> np.ndarray:
+            for theta in self._theta(z):
+                values.append(self._checked(theta, data))
+                bar.update()
+            return np.fmax(values[-len(z) :], -np.inf)
+
+        with progress("likelihood", None, "call") as bar, np.errstate(all="ignore"):
+            route, (z, weights, info) = self._sample(evaluate, generator(seed))
+
+        if np.isnan(values).mean() > 0.001:  # fewer come from overflow in the prior's far tails
             warn(
-                f"log_likelihood gave NaN in {target.nans:,} calls, which was read as impossible. "
-                "If that is meant, return -np.inf; if the data have gaps, leave those out"
+                "log_likelihood gave NaN, which was read as impossible. If that is meant, return "
+                "-np.inf there; if it comes from overflow or from gaps in the data, mend that"
             )
-        if weights @ (np.abs(z).max(axis=1) > _FAR_SCORE) > 0.01:
+        if np.max(weights @ (np.abs(z) > _LARGEST_SCORE - 1)) > 0.01:
             warn(
                 "the data pull the posterior so far into the prior's tail that it may be cut off "
                 "there; widen the prior, or check the model and the data's units"
             )
-        if not _proven(info, self.effective_size / 2, 0.7):
+        info |= {"route": route, "evaluations": len(values)}
+        return Posterior(self.prior, self._theta(z), weights=weights, info=info)
+
+    def _sample(self, evaluate: Evaluate, rng: np.random.Generator) -> tuple[str, Sample]:
+        size = self.effective_size
+        z, logs, log_share = possible_draws(evaluate, self._free, rng, size)
+        if not np.allclose(evaluate(z[:10]), logs[:10]):
             warn(
-                f"the posterior cannot be vouched for: its draws are worth "
-                f"{info['effective_size']:.0f}, and Pareto k is {info['pareto_k']:.2f}",
+                "log_likelihood gave two values for one theta, so it is random or changes the "
+                "data. The posterior is right only if its exponential is an unbiased estimate"
+            )
+        if not (np.ptp(logs) or log_share):
+            warn("log_likelihood is the same all over the prior; check that it uses theta")
+
+        peaks = find_peaks(evaluate, z, logs)
+        if (peaks.means.var(axis=0) < 0.01 * peaks.covariances[0].diagonal()).all():
+            sample = importance_sample(evaluate, widened(peaks), rng, size, batches=10)
+            if sample.is_sound(size, 0.5):
+                return "laplace", sample
+
+        # Tempering may lose a narrow peak that a climb found, so the peaks stay in the proposal.
+        fitted = Proposal.fit(temper(evaluate, self._free, rng, size // 2)[0])
+        proposal = Proposal.mix([fitted, fitted, fitted, widened(peaks)])
+        sample = importance_sample(evaluate, proposal, rng, size, batches=50)
+        if not sample.is_sound(size / 2, 0.7):
+            warn(
+                "the posterior may be wrong: the draws are worth {effective_size:.0f} independent "
+                "ones, with a Pareto k of {pareto_k:.2f} (below 0.7 is sound). Choose parameters "
+                "that depend less on each other, as in a non-centred form".format(**sample.info),
                 ConvergenceWarning,
             )
-        kept = weights > 0
-        return Posterior(self.prior, target.theta(z[kept]), weights=weights[kept], info=info)
+        return "tempering", sample
 
+    def _theta(self, z: np.ndarray) -> np.ndarray:
+        """The parameters, from the free ones' normal scores. A fixed one may have any score."""
+        z = insert_fixed(list(self.prior), self._prior.latent.fixed, z)
+        return self._prior.from_normal(z.clip(-_LARGEST_SCORE, _LARGEST_SCORE))
 
-@dataclass
-class _Target:
-    """The user's log likelihood, checked, for rows of the free parameters' normal scores."""
-
-    log_likelihood: Callable
-    prior: Prior
-    data: object
-    bar: tqdm
-    calls: int = 0
-    nans: int = 0
-
-    def theta(self, z: np.ndarray) -> np.ndarray:
-        z = insert_fixed(list(self.prior), self.prior.latent.fixed, z)
-        return self.prior.from_normal(z.clip(-_LARGEST_SCORE, _LARGEST_SCORE))
-
-    def __call__(self, z: np.ndarray) -> np.ndarray:
-        logs = np.array([self._one(theta) for theta in self.theta(z)])
-        self.calls += len(z)
-        self.nans += np.isnan(logs).sum()
-        return np.fmax(logs, -np.inf)
-
-    def _one(self, theta: np.ndarray) -> float:
-        self.bar.update()
+    def _checked(self, theta: np.ndarray, data: object) -> float:
         try:
-            value = np.squeeze(self.log_likelihood(theta, self.data))
+            value = np.squeeze(self.log_likelihood(theta, data))
             if value.ndim or value.dtype.kind not in "fiu" or value == np.inf:
                 raise ValueError(
                     "log_likelihood must return one number below +inf, the sum over the "
-                    f"observations; it gave {value!r:.80}"
+                    f"observations; it gave {value!s:.60}"
                 )
         except Exception as error:
-            error.add_note(f"log_likelihood was called at theta = {theta.tolist()}")
+            error.add_note(f"log_likelihood(theta, data) was called at theta = {theta.tolist()}")
             raise
         return float(value)
-
-
-def _sample(evaluate: _Target, wanted: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, dict]:
-    d = len(evaluate.prior) - len(evaluate.prior.latent.fixed)
-    if not d:
-        raise ValueError("every parameter is fixed; give at least one a distribution")
-    z, logs, _ = possible_draws(evaluate, d, rng, wanted)
-    if not np.allclose(evaluate(z[:10]), logs[:10]):
-        warn("log_likelihood is random")
-    if not np.ptp(logs):
-        warn("flat")
-
-    peaks = find_peaks(evaluate, z, logs)
-    sd = np.sqrt(peaks.covariances[0].diagonal())
-    if (np.ptp(peaks.means, axis=0) < sd).all():
-        z, weights, info = importance_sample(evaluate, Proposal.mix([peaks]), rng, wanted, 10)
-        if _proven(info, wanted, 0.5):
-            return z, weights, info | {"route": "laplace"}
-
-    fitted = Proposal.fit(temper(evaluate, d, rng, wanted // 2)[0])
-    proposal = Proposal.mix([fitted, fitted, fitted, peaks])
-    z, weights, info = importance_sample(evaluate, proposal, rng, wanted, 50)
-    return z, weights, info | {"route": "tempering"}
-
-
-def _proven(info: dict, size: float, k: float) -> bool:
-    return info["effective_size"] >= size and info["pareto_k"] < k
