@@ -65,29 +65,28 @@ class Proposal(NamedTuple):
 
     def sample(self, n: int, rng: np.random.Generator) -> np.ndarray:
         """Shape (n, d)."""
-        means, noise = self.normal_parts(n, rng)
+        chosen = rng.choice(len(self.shares), n, p=self.shares)
+        factors = np.linalg.cholesky(self.covariances)[chosen]
+        noise = np.einsum("nab,nb->na", factors, rng.standard_normal(factors.shape[:2]))
         scale = np.sqrt(rng.chisquare(_DEGREES_OF_FREEDOM, (n, 1)) / _DEGREES_OF_FREEDOM)
-        return means + noise / scale
+        return self.means[chosen] + noise / scale
 
     def log_density(self, z: np.ndarray, df: float = _DEGREES_OF_FREEDOM) -> np.ndarray:
         """Shape (n,)."""
         return np.logaddexp.reduce(self._log_terms(z, df), axis=1)
 
-    def normal_parts(self, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """The means of n random components, and normal noise with their covariances."""
-        chosen = rng.choice(len(self.shares), n, p=self.shares)
-        means = self.means[chosen]
-        factors = np.linalg.cholesky(self.covariances)[chosen]
-        return means, np.einsum("nab,nb->na", factors, rng.standard_normal(means.shape))
+    def squared_distances(self, z: np.ndarray) -> np.ndarray:
+        """Mahalanobis', of shape (n, components)."""
+        whiten = np.linalg.inv(np.linalg.cholesky(self.covariances))
+        return squared_norms((z - self.means[:, None]) @ whiten.mT).T
 
     def _log_terms(self, z: np.ndarray, df: float) -> np.ndarray:
         """Shape (n, components): the log of each one's share times its density."""
         d = z.shape[1]
-        whiten = np.linalg.inv(np.linalg.cholesky(df * self.covariances))
-        squares = squared_norms((z - self.means[:, None]) @ whiten.mT).T
-        constant = special.gammaln((df + d) / 2) - special.gammaln(df / 2) - d / 2 * np.log(np.pi)
-        heights = np.log(self.shares) + np.linalg.slogdet(whiten)[1] + constant
-        return heights - (df + d) / 2 * np.log1p(squares)
+        constant = special.gammaln((df + d) / 2) - special.gammaln(df / 2)
+        log_volumes = np.linalg.slogdet(np.pi * df * self.covariances)[1] / 2
+        heights = np.log(self.shares) + constant - log_volumes
+        return heights - (df + d) / 2 * np.log1p(self.squared_distances(z) / df)
 
 
 def metropolis_step(
@@ -111,7 +110,8 @@ def metropolis_step(
         new = proposal.sample(n, rng)
         log_ratio = proposal.log_density(z) - proposal.log_density(new)
     else:
-        new = z + proposal.normal_parts(n, rng)[1] * 2 / np.sqrt(d)
+        centred = proposal._replace(means=0 * proposal.means)
+        new = z + centred.sample(n, rng) * 1.8 / np.sqrt(d)
         log_ratio = np.zeros(n)
 
     new_logs = evaluate(new)

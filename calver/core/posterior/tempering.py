@@ -27,11 +27,9 @@ def from_likelihood(
 ) -> Posterior:
     """`size` equally weighted draws. `log_likelihood` takes rows of parameters."""
     prior = Prior(given)
-
-    def evaluate(z: np.ndarray) -> np.ndarray:
-        return log_likelihood(prior.from_normal(z))
-
-    z, _, _ = temper(evaluate, len(prior), generator(seed), size)
+    z, _, _ = temper(
+        lambda z: log_likelihood(prior.from_normal(z)), len(prior), generator(seed), size
+    )
     return Posterior(prior, prior.from_normal(z))
 
 

@@ -13,6 +13,8 @@ from scipy import special, stats
 
 from calver.core.posterior.proposal import Evaluate, Proposal, effective_size, log_prior
 
+_MOST_BATCHES = 50
+
 
 class Sample(NamedTuple):
     z: np.ndarray
@@ -24,22 +26,33 @@ class Sample(NamedTuple):
 
 
 def importance_sample(
-    evaluate: Evaluate, proposal: Proposal, rng: np.random.Generator, wanted: int, batches: int
+    evaluate: Evaluate, proposal: Proposal, rng: np.random.Generator, wanted: int, floor: float = 0
 ) -> Sample:
-    """Batches of `wanted` draws, until they are worth that many."""
-    draws = []
+    """Batches of `wanted` draws, until worth that many, or less than `floor` of their count."""
+    z = proposal.means[:0]
     log_weights = np.empty(0)
-    for _ in range(batches):
-        z = proposal.sample(wanted, rng)
-        draws.append(z)
-        log_weights = np.append(log_weights, evaluate(z) + log_prior(z) - proposal.log_density(z))
+    for _ in range(_MOST_BATCHES):
+        new = proposal.sample(wanted, rng)
+        z = np.vstack([z, new])
+        log_ratios = evaluate(new) + log_prior(new) - proposal.log_density(new)
+        log_weights = np.append(log_weights, log_ratios)
         weights = special.softmax(log_weights)
-        size = effective_size(weights)
-        if size >= wanted:
+        size = _worth(z, weights)
+        if size < floor * len(z) or (size >= wanted and pareto_k(weights) < 0.5):
             break
-    log_evidence = special.logsumexp(log_weights) - np.log(len(weights))
+    log_evidence = special.logsumexp(log_weights) - np.log(len(z))
     info = {"effective_size": size, "pareto_k": pareto_k(weights), "log_evidence": log_evidence}
-    return Sample(np.vstack(draws), weights, info)
+    return Sample(z, weights, info)
+
+
+def _worth(z: np.ndarray, weights: np.ndarray) -> float:
+    """The effective sample size, lowered so that each sd's relative error is under 1 / √size.
+
+    A funnel or a distant mode makes an sd far noisier than the weights alone suggest.
+    """
+    squares = (z - weights @ z) ** 2
+    relative_variances = weights**2 @ (squares / (weights @ squares) - 1) ** 2 / 4
+    return min(effective_size(weights), 1 / relative_variances.max())
 
 
 def pareto_k(weights: np.ndarray) -> float:

@@ -69,7 +69,7 @@ class LikelihoodFit:
         if not self._free:
             raise ValueError("every parameter is fixed; give at least one a distribution")
         size = whole_number("effective_size", self.effective_size, minimum=500)
-        fits_in_memory("this effective_size", 8 * size * (self._free + 150) * self._free)
+        fits_in_memory("this effective_size", 8 * size * (self._free + 400) * self._free)
 
     def __call__(self, data: object, seed: Seed = None) -> Posterior:
         """The posterior for one data set.
@@ -123,15 +123,17 @@ class LikelihoodFit:
             warn("log_likelihood is the same all over the prior; check that it uses theta")
 
         peaks = find_peaks(evaluate, z, logs)
-        if (peaks.means.var(axis=0) < 0.01 * peaks.covariances[0].diagonal()).all():
-            sample = importance_sample(evaluate, widened(peaks), rng, size, batches=10)
+        if len(peaks.shares) == 1:
+            sample = importance_sample(evaluate, widened(peaks), rng, size, floor=0.03)
             if sample.is_sound(size, 0.5):
                 return "laplace", sample
 
-        # Tempering may lose a narrow peak that a climb found, so the peaks stay in the proposal.
+        # Tempering loses narrow peaks, so a wider search for them adds to its proposal.
+        z, logs, _ = possible_draws(evaluate, self._free, rng, 10 * size)
+        peaks = find_peaks(evaluate, z, logs)
         fitted = Proposal.fit(temper(evaluate, self._free, rng, size // 2)[0])
         proposal = Proposal.mix([fitted, fitted, fitted, widened(peaks)])
-        sample = importance_sample(evaluate, proposal, rng, size, batches=50)
+        sample = importance_sample(evaluate, proposal, rng, size)
         if not sample.is_sound(size / 2, 0.7):
             warn(
                 "the posterior may be wrong: the draws are worth {effective_size:.0f} independent "
