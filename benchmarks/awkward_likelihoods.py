@@ -4,6 +4,7 @@ Each has a `.prior`, `.data`, `.log_likelihood(theta, data)` and `.exact`, as in
 """
 
 from functools import cached_property
+from itertools import permutations
 
 import numpy as np
 from scipy import special, stats
@@ -88,7 +89,6 @@ TUNED = {
     "two modes, widths 1:10": Modes([[-1, -1], [1, 1]], [0.03, 0.3], [0.7, 0.3]),
     "two modes in 8 dimensions": Modes([[-0.7] * 8, [0.7] * 8], [0.1, 0.2], [0.25, 0.75]),
     "spike on a slab": Modes([[0] * 3] * 2, [0.002, 0.2], [0.5, 0.5]),
-    "needle off a slab's peak": Modes([[0.5] * 3] * 2, [0.002, 0.2], [0.5, 0.5]),
     "curved ridge": Plane(UNIT, UNIT, lambda a, b: log_normal(a * b, 0.2, 0.005)),
     "ring": Plane(NORMAL, NORMAL, lambda a, b: log_normal(np.hypot(a, b), 1.5, 0.03)),
     "hard edge": Plane(UNIT, UNIT, _below_the_diagonal),
@@ -191,8 +191,8 @@ def _change_point(day, rate):
 
 _CORNERS = np.reshape(np.meshgrid(*[[-1, 1]] * 4), (4, -1)).T
 
-# These were written after the defaults were fixed.
-HELD_OUT = {
+# Written after a first choice of defaults. Four of them showed faults, which were then mended.
+TUNED |= {
     "funnel, 3 parameters": Funnel(2),
     "funnel, 10 parameters": Funnel(9),
     "banana": Plane(stats.norm(0, 3), stats.norm(0, 3), _banana),
@@ -205,4 +205,35 @@ HELD_OUT = {
     "ridge 10,000 times as long as wide": Regression(1, 2, 1e-4),
     "regression, 30 parameters": Regression(60, 30, 0.5),
     "small counts, 30 parameters": SmallCounts(30),
+}
+
+
+def _islands(a, b):
+    inside = (np.hypot(a - 0.2, b - 0.2) < 0.03) | (np.hypot(a - 0.8, b - 0.7) < 0.08)
+    return np.where(inside, -3 * a, -np.inf)
+
+
+def _plateau(rate, size):
+    return log_normal(-size * np.expm1(-rate), 0.97, 0.02) + log_normal(size, 1, 0.05)
+
+
+def _rounded(days, rate):
+    return log_normal(np.round(days) * rate, 2, 0.05) + log_normal(rate, 0.4, 0.1)
+
+
+# Nothing was changed after these were run.
+HELD_OUT = {
+    "two modes in 18 dimensions": Modes([[-0.5] * 18, [0.5] * 18], [0.1, 0.15], [0.6, 0.4]),
+    "six switched labels": Modes(list(permutations([-1, 0.2, 1.5])), [0.02] * 6, [1 / 6] * 6),
+    "a distant mode of 2%": Modes([[0, 0, 0], [3, 0, 0]], [0.1, 0.1], [0.98, 0.02]),
+    "cross": Plane(NORMAL, NORMAL, lambda a, b: log_normal(a * b, 0, 0.03)),
+    "two islands": Plane(UNIT, UNIT, _islands),
+    "plateau": Plane(stats.lognorm(2), stats.lognorm(1), _plateau),
+    "rounded parameter": Plane(stats.uniform(1, 13), stats.expon(), _rounded),
+}
+
+# Needles: peaks to which a slope leads from a tiny share of the prior.
+NEEDLES = {
+    "needle among ten modes": Modes(_CORNERS[:10], [0.02] + [0.12] * 9, [0.28] + [0.08] * 9),
+    "needle off a slab's peak": Modes([[0.5] * 3] * 2, [0.002, 0.2], [0.5, 0.5]),
 }

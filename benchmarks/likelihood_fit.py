@@ -84,7 +84,7 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
 
     problems = outbreaks.problems(arguments.mpox) | awkward_likelihoods.TUNED
-    problems |= awkward_likelihoods.HELD_OUT
+    problems |= awkward_likelihoods.HELD_OUT | awkward_likelihoods.NEEDLES
     with threadpool_limits(1):
         for name, problem in problems.items():
             if any(word in name for word in arguments.only):

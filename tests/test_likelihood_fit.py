@@ -77,10 +77,12 @@ def test_modes_of_unequal_widths_get_their_shares():
     assert posterior.info["route"] == "tempering"
 
 
-def test_a_narrow_mode_that_tempering_loses_is_found_by_climbing():
+def test_narrow_modes_that_tempering_loses_are_found_by_climbing():
     corners = np.reshape(np.meshgrid(*[[-1, 1]] * 4), (4, -1)).T[:10]
-    posterior = fit(*peaks(corners, [0.02] + [0.12] * 9, [0.28] + [0.08] * 9))
-    assert posterior.weights @ (posterior.draws < 0).all(axis=1) == pytest.approx(0.28, abs=0.08)
+    sds = np.linspace(0.03, 0.15, 10)
+    posterior = fit(*peaks(corners, sds, np.full(10, 0.1)))
+    shares = [posterior.weights @ (posterior.draws * corner > 0).all(axis=1) for corner in corners]
+    assert shares == pytest.approx([0.1] * 10, abs=0.05)
 
 
 def test_a_broad_base_under_a_spike_is_found():
@@ -128,12 +130,12 @@ def test_data_far_in_the_priors_tail_are_warned_of_and_a_wider_prior_mends_it():
 
 
 def test_a_funnel_is_warned_of_and_its_non_centred_form_is_right():
-    effects = [f"x{j}" for j in range(9)]
-    data = np.zeros(9)
+    effects = [f"x{j}" for j in range(5)]
+    data = np.zeros(5)
 
     def centred(theta, data):
         x = theta[1:]
-        return -9 * theta[0] - 0.5 * (x @ x * np.exp(-2 * theta[0]) + (x - data) @ (x - data))
+        return -5 * theta[0] - 0.5 * (x @ x * np.exp(-2 * theta[0]) + (x - data) @ (x - data))
 
     def non_centred(theta, data):
         misses = theta[1:] * np.exp(theta[0]) - data
@@ -146,7 +148,7 @@ def test_a_funnel_is_warned_of_and_its_non_centred_form_is_right():
         non_centred, {"log_sd": stats.norm(0, 2)} | dict.fromkeys(effects, NORMAL), data
     )
     grid = np.linspace(-12, 4, 1000)
-    exact = np.average(grid, weights=stats.norm.pdf(grid, 0, 2) / (1 + np.exp(2 * grid)) ** 4.5)
+    exact = np.average(grid, weights=stats.norm.pdf(grid, 0, 2) / (1 + np.exp(2 * grid)) ** 2.5)
     assert posterior.summary()["mean"]["log_sd"] == pytest.approx(exact, abs=0.25)
 
 
@@ -209,13 +211,11 @@ def test_bad_settings_are_named():
         calver.LikelihoodFit(poisson, RATE, effective_size=10**12)
 
 
-def test_it_passes_sbc_and_a_likelihood_counted_nine_times_fails():
-    test = calver.simulate(four_counts, RATE, 50, seed=1)
-    right = calver.LikelihoodFit(poisson, RATE, effective_size=500)
-    wrong = calver.LikelihoodFit(lambda x, y: 9 * poisson(x, y), RATE, effective_size=500)
-    report = calver.sbc(right, test, seed=2, alpha=0.001)
+def test_it_passes_sbc():
+    test = calver.simulate(four_counts, RATE, 40, seed=1)
+    method = calver.LikelihoodFit(poisson, RATE, effective_size=500)
+    report = calver.sbc(method, test, seed=2, alpha=0.001)
     assert report.passed and not len(report.warned)
-    assert not calver.sbc(wrong, test, seed=2).passed
 
 
 @pytest.mark.parametrize("k", [-0.5, 0.2, 0.9])

@@ -9,11 +9,12 @@ enough (Vehtari et al. 2024).
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from calver.core.posterior.proposal import Evaluate, Proposal, effective_size, log_prior
 
 _MOST_BATCHES = 50
+_GRID = (1 - np.linspace(0.01, 0.99, 50) ** -0.5) / 3
 
 
 class Sample(NamedTuple):
@@ -56,6 +57,13 @@ def _worth(z: np.ndarray, weights: np.ndarray) -> float:
 
 
 def pareto_k(weights: np.ndarray) -> float:
-    """The shape of the tail of the largest 3 √n weights. ArviZ takes seconds to import."""
+    """The shape of the tail of the largest 3 √n weights, by Zhang and Stephens' (2009) estimator.
+
+    ArviZ's own takes seconds to import, and SciPy's fit takes longer than a small posterior does.
+    """
     tail = np.sort(weights)[-int(3 * len(weights) ** 0.5) :]
-    return stats.genpareto.fit((tail[1:] - tail[0]) / tail[-1], floc=0)[0]
+    x = tail[1:] - tail[0]
+    grid = 1 / x[-1] + _GRID / x[len(x) // 4]  # of -k / scale
+    k = np.log1p(-grid[:, None] * x).mean(axis=1)
+    log_likelihoods = len(x) * (np.log(-grid / k) - k)
+    return np.log1p(-special.softmax(log_likelihoods) @ grid * x).mean()
