@@ -19,6 +19,7 @@ _DEGREES_OF_FREEDOM = 5  # the proposal's tails must outlast the posterior's
 _NEARLY_NORMAL = 100  # degrees of freedom
 _MOST_COMPONENTS = 8
 _EM_STEPS = 8
+_JITTER = 1e-13
 
 
 class Proposal(NamedTuple):
@@ -37,6 +38,7 @@ class Proposal(NamedTuple):
         # Repeats, from resampling or a Markov chain, must not be taken for narrow modes.
         z, rows = np.unique(z, axis=0, return_inverse=True)
         weights = np.bincount(rows.ravel(), weights)
+        weights = weights / weights.sum()
         size = effective_size(weights)
         d = z.shape[1]
         components = int(np.clip(size / (2 * d * (d + 3)), 1, _MOST_COMPONENTS))
@@ -44,47 +46,47 @@ class Proposal(NamedTuple):
         _, labels = kmeans2(z, components, iter=3, minit="++", rng=0)
         membership = np.eye(components)[labels]
         for _ in range(_EM_STEPS if components > 1 else 1):
-            parts = membership.T * weights
-            mass = parts.sum(axis=1)
+            shares = weights @ membership
             # A component needs more than d points, and the largest stays in any case.
-            parts = parts[mass >= min(mass.max(), mass.sum() * (d + 2) / size)]
-            covariances = [np.cov(z.T, aweights=part, ddof=0) + 1e-14 * np.eye(d) for part in parts]
-            mass = parts.sum(axis=1)
-            fitted = cls(mass / mass.sum(), parts @ z / mass[:, None], np.array(covariances))
+            kept = shares >= min(shares.max(), (d + 2) / size)
+            parts = membership.T[kept] * weights / shares[kept, None]
+            means = parts @ z
+            offsets = z - means[:, None]
+            covariances = offsets.mT * parts[:, None] @ offsets + _JITTER * np.eye(d)
+            fitted = cls(shares[kept] / shares[kept].sum(), means, covariances)
             membership = special.softmax(fitted._log_terms(z, _NEARLY_NORMAL), axis=1)
         return fitted
 
     @classmethod
     def mix(cls, proposals: list[Self]) -> Self:
-        """These proposals in equal parts."""
+        """All of their components. Each proposal counts as much as its shares add up to."""
         shares, means, covariances = map(np.concatenate, zip(*proposals, strict=True))
-        return cls(shares / len(proposals), means, covariances)
+        return cls(shares / shares.sum(), means, covariances)
 
     def sample(self, n: int, rng: np.random.Generator) -> np.ndarray:
         """Shape (n, d)."""
-        means, noise = self.normal_parts(n, rng)
+        chosen = rng.choice(len(self.shares), n, p=self.shares)
+        factors = np.linalg.cholesky(self.covariances)[chosen]
+        noise = np.einsum("nab,nb->na", factors, rng.standard_normal(factors.shape[:2]))
         scale = np.sqrt(rng.chisquare(_DEGREES_OF_FREEDOM, (n, 1)) / _DEGREES_OF_FREEDOM)
-        return means + noise / scale
+        return self.means[chosen] + noise / scale
 
     def log_density(self, z: np.ndarray, df: float = _DEGREES_OF_FREEDOM) -> np.ndarray:
         """Shape (n,)."""
         return np.logaddexp.reduce(self._log_terms(z, df), axis=1)
 
-    def normal_parts(self, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """The means of n random components, and normal noise with their covariances."""
-        chosen = rng.choice(len(self.shares), n, p=self.shares)
-        means = self.means[chosen]
-        factors = np.linalg.cholesky(self.covariances)[chosen]
-        return means, np.einsum("nab,nb->na", factors, rng.standard_normal(means.shape))
+    def squared_distances(self, z: np.ndarray) -> np.ndarray:
+        """Mahalanobis', of shape (n, components)."""
+        whiten = np.linalg.inv(np.linalg.cholesky(self.covariances))
+        return squared_norms((z - self.means[:, None]) @ whiten.mT).T
 
     def _log_terms(self, z: np.ndarray, df: float) -> np.ndarray:
         """Shape (n, components): the log of each one's share times its density."""
         d = z.shape[1]
-        whiten = np.linalg.inv(np.linalg.cholesky(df * self.covariances))
-        squares = squared_norms((z - self.means[:, None]) @ whiten.mT).T
-        constant = special.gammaln((df + d) / 2) - special.gammaln(df / 2) - d / 2 * np.log(np.pi)
-        heights = np.log(self.shares) + np.linalg.slogdet(whiten)[1] + constant
-        return heights - (df + d) / 2 * np.log1p(squares)
+        constant = special.gammaln((df + d) / 2) - special.gammaln(df / 2)
+        log_volumes = np.linalg.slogdet(np.pi * df * self.covariances)[1] / 2
+        heights = np.log(self.shares) + constant - log_volumes
+        return heights - (df + d) / 2 * np.log1p(self.squared_distances(z) / df)
 
 
 def metropolis_step(
@@ -108,7 +110,8 @@ def metropolis_step(
         new = proposal.sample(n, rng)
         log_ratio = proposal.log_density(z) - proposal.log_density(new)
     else:
-        new = z + proposal.normal_parts(n, rng)[1] * 2 / np.sqrt(d)
+        centred = proposal._replace(means=0 * proposal.means)
+        new = z + centred.sample(n, rng) * 1.8 / np.sqrt(d)
         log_ratio = np.zeros(n)
 
     new_logs = evaluate(new)

@@ -6,32 +6,64 @@ measures that: their variance is finite below 0.5, and above 0.7 no practical nu
 enough (Vehtari et al. 2024).
 """
 
+from typing import NamedTuple
+
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from calver.core.posterior.proposal import Evaluate, Proposal, effective_size, log_prior
 
+_MOST_BATCHES = 50
+_GRID = (1 - np.linspace(0.01, 0.99, 50) ** -0.5) / 3
+
+
+class Sample(NamedTuple):
+    z: np.ndarray
+    weights: np.ndarray
+    info: dict
+
+    def is_sound(self, fewest: float, largest_k: float) -> bool:
+        return self.info["effective_size"] >= fewest and self.info["pareto_k"] < largest_k
+
 
 def importance_sample(
-    evaluate: Evaluate, proposal: Proposal, rng: np.random.Generator, wanted: int, batches: int
-) -> tuple[np.ndarray, np.ndarray, dict]:
-    """Draws, weights and diagnostics, from batches of `wanted` until they are worth that many."""
-    draws = []
+    evaluate: Evaluate, proposal: Proposal, rng: np.random.Generator, wanted: int, floor: float = 0
+) -> Sample:
+    """Batches of `wanted` draws, until worth that many, or less than `floor` of their count."""
+    z = proposal.means[:0]
     log_weights = np.empty(0)
-    for _ in range(batches):
-        z = proposal.sample(wanted, rng)
-        draws.append(z)
-        log_weights = np.append(log_weights, evaluate(z) + log_prior(z) - proposal.log_density(z))
+    for _ in range(_MOST_BATCHES):
+        new = proposal.sample(wanted, rng)
+        z = np.vstack([z, new])
+        log_ratios = evaluate(new) + log_prior(new) - proposal.log_density(new)
+        log_weights = np.append(log_weights, log_ratios)
         weights = special.softmax(log_weights)
-        size = effective_size(weights)
-        if size >= wanted:
+        size = _worth(z, weights)
+        if size < floor * len(z) or (size >= wanted and pareto_k(weights) < 0.5):
             break
-    log_evidence = special.logsumexp(log_weights) - np.log(len(weights))
+    log_evidence = special.logsumexp(log_weights) - np.log(len(z))
     info = {"effective_size": size, "pareto_k": pareto_k(weights), "log_evidence": log_evidence}
-    return np.vstack(draws), weights, info
+    return Sample(z, weights, info)
+
+
+def _worth(z: np.ndarray, weights: np.ndarray) -> float:
+    """The effective sample size, lowered so that each sd's relative error is under 1 / √size.
+
+    A funnel or a distant mode makes an sd far noisier than the weights alone suggest.
+    """
+    squares = (z - weights @ z) ** 2
+    relative_variances = weights**2 @ (squares / (weights @ squares) - 1) ** 2 / 4
+    return min(effective_size(weights), 1 / relative_variances.max())
 
 
 def pareto_k(weights: np.ndarray) -> float:
-    """The shape of the tail of the largest 3 √n weights. ArviZ takes seconds to import."""
+    """The shape of the tail of the largest 3 √n weights, by Zhang and Stephens' (2009) estimator.
+
+    ArviZ's own takes seconds to import, and SciPy's fit takes longer than a small posterior does.
+    """
     tail = np.sort(weights)[-int(3 * len(weights) ** 0.5) :]
-    return stats.genpareto.fit((tail[1:] - tail[0]) / tail[-1], floc=0)[0]
+    x = tail[1:] - tail[0]
+    grid = 1 / x[-1] + _GRID / x[len(x) // 4]  # of -k / scale
+    k = np.log1p(-grid[:, None] * x).mean(axis=1)
+    log_likelihoods = len(x) * (np.log(-grid / k) - k)
+    return np.log1p(-special.softmax(log_likelihoods) @ grid * x).mean()
