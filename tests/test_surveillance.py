@@ -34,6 +34,37 @@ def test_longer_periods_add_up_their_days_and_have_no_weekdays():
     assert runs.mean(axis=0) == pytest.approx(means, rel=0.025)
 
 
+def with_noise(noise):
+    return np.array([*GROWTH, 80, noise, *WEEK[1:]])
+
+
+def test_the_likelihood_is_scipys_negative_binomial_without_the_missing_counts():
+    counts = MODEL(THETA, 1).astype(float)
+    counts[3] = 0
+    each = stats.nbinom.logpmf(counts, 25, 25 / (25 + plain_means()))
+    assert MODEL.log_likelihood(THETA, counts) == pytest.approx(each.sum())
+
+    poisson = stats.poisson.logpmf(counts, plain_means()).sum()
+    assert MODEL.log_likelihood(with_noise(1e-8), counts) == pytest.approx(poisson)
+
+    counts[[0, 9]] = np.nan
+    assert MODEL.log_likelihood(THETA, counts) == pytest.approx(np.delete(each, [0, 9]).sum())
+
+
+def test_the_likelihood_is_how_often_the_simulator_gives_those_counts():
+    model = Surveillance([0, 2, 7], [2, 5, 9], typical=1)
+    theta = np.array([0.2, -0.3, 0.4, 0.7])
+    rng = np.random.default_rng(1)
+    outcomes, times = np.unique(
+        [model(theta, rng) for _ in range(3000)], axis=0, return_counts=True
+    )
+    chances = np.exp([model.log_likelihood(theta, counts) for counts in outcomes])
+    common = chances > 0.005
+    expected = 3000 * np.append(chances[common], 1 - chances[common].sum())
+    assert common.sum() > 20
+    assert stats.chisquare([*times[common], times[~common].sum()], expected).pvalue > 0.001
+
+
 def test_r_solves_the_euler_lotka_equation():
     r = MODEL.reproduction_number(THETA, 5)[0, 0]
     assert r * stats.gamma(4, scale=1.25).expect(lambda t: np.exp(-0.2 * t)) == pytest.approx(1)
@@ -52,6 +83,11 @@ def test_bad_input_is_named():
         (lambda: Surveillance([0, 1, 1], [1, 2, 3], typical=5), "follow one another"),
         (lambda: Surveillance(DAYS, DAYS + 1, typical=0), "typical"),
         (lambda: MODEL(THETA[1:], 1), "needs growth_0"),
+        (lambda: MODEL(with_noise(-0.2), 1), "noise must be above 0, not -0.2"),
+        (lambda: MODEL.log_likelihood([THETA, THETA], DAYS), "one parameter set"),
+        (lambda: MODEL.log_likelihood(THETA, DAYS[1:]), "needs 28 counts"),
+        (lambda: MODEL.log_likelihood(THETA, DAYS - 1), "0 or more"),
+        (lambda: MODEL.log_likelihood(THETA, DAYS / 2), "whole numbers"),
         (lambda: MODEL.forecast(THETA, [20], [21]), "day 28 or later"),
     ]:
         with pytest.raises(ValueError, match=message):

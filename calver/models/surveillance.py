@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import stats
+from scipy import special, stats
 
 from calver.core.inputs.data_sets import as_numbers
 from calver.core.prior import Marginal
@@ -54,6 +54,9 @@ class Surveillance:
         wanted = np.clip(round(self.days / _DAYS_BETWEEN_KNOTS) + 1, _FEWEST_KNOTS, _MOST_KNOTS)
         affordable = max(len(starts) // 2, 2)
         self.knots = np.linspace(0, self.days - 1, min(wanted, affordable))
+        # Linear interpolation: a knot's weight falls from 1 to 0 at its neighbours.
+        distance = np.abs(np.arange(self.days) - self.knots[:, None]) / self.knots[1]
+        self._weights = (1 - distance).clip(0)
 
         # Between two knots cases seldom change twentyfold, except as reporting begins.
         sds = np.where(self.knots > 0, 1.5, 3) / self.knots[1]
@@ -83,12 +86,41 @@ class Surveillance:
         rows = self._rows(theta)
         return self._counts(rows, self.growth(rows), self.starts, self.ends, generator(rng))[0]
 
+    def log_likelihood(self, theta: ArrayLike, data: ArrayLike) -> float:
+        """The log of the probability that a run at `theta` gives these counts.
+
+        Parameters
+        ----------
+        theta : array_like
+            One parameter set, in the order of `.prior`, or labelled with its names.
+        data : array_like of shape (periods,)
+            The counts. One that is NaN is left out.
+
+        Returns
+        -------
+        float
+        """
+        rows = self._rows(theta)
+        if len(rows) != 1:
+            raise ValueError(f"log_likelihood takes one parameter set, not {len(rows)}")
+        counts = as_numbers(data, "data")
+        if counts.shape != self.starts.shape:
+            raise ValueError(f"data has shape {counts.shape}; it needs {len(self.starts)} counts")
+        seen = ~np.isnan(counts)
+        counts = counts[seen]
+        if (counts < 0).any() or (counts % 1).any():
+            raise ValueError("counts must be whole numbers, 0 or more; put NaN for a faulty one")
+
+        means = self._means(rows, self.growth(rows), self.starts, self.ends)[0, seen]
+        size = rows[0, len(self.knots) + 1] ** -2
+        # The beta function keeps its precision as the counts become Poisson and `size` huge.
+        ways = -special.betaln(size, counts + 1) - np.log(size + counts)
+        odds = means / size
+        return float(np.sum(ways + special.xlogy(counts, odds) - (size + counts) * np.log1p(odds)))
+
     def growth(self, theta: ArrayLike) -> np.ndarray:
         """The growth rate on each day, with a row for each row of `theta`."""
-        # Linear interpolation: a knot's weight falls from 1 to 0 at its neighbours.
-        distance = np.abs(np.arange(self.days) - self.knots[:, None]) / self.knots[1]
-        weights = (1 - distance).clip(0)
-        return self._rows(theta)[:, : len(self.knots)] @ weights
+        return self._rows(theta)[:, : len(self.knots)] @ self._weights
 
     def reproduction_number(self, theta: ArrayLike, generation_days: float) -> np.ndarray:
         """The R that gives each day's growth, by the formula of Wallinga and Lipsitch (2007).
@@ -152,23 +184,33 @@ class Surveillance:
         rng: np.random.Generator,
     ) -> np.ndarray:
         """Each period's reports, given the growth rate on every day up to the last one's end."""
-        level, noise, week = np.split(rows[:, len(self.knots) :], [1, 2], axis=1)
+        means = self._means(rows, growth, starts, ends)
+        noise = rows[:, len(self.knots) + 1, None]
+        multiplier = rng.gamma(noise**-2, noise**2, means.shape)
+        return rng.poisson(np.minimum(means * multiplier, LARGEST_MEAN))
+
+    def _means(
+        self, rows: np.ndarray, growth: np.ndarray, starts: np.ndarray, ends: np.ndarray
+    ) -> np.ndarray:
+        level = rows[:, len(self.knots), None]
+        week = rows[:, len(self.knots) + 2 :]
 
         log_cases = growth.cumsum(axis=1)
         log_cases -= log_cases[:, : self.days].max(axis=1, keepdims=True)
         cases = np.exp(np.minimum(log_cases, 100))
         if week.size:
-            week = np.insert(week, 0, 1, axis=1)  # Monday
+            week = np.column_stack([np.ones(len(rows)), week])  # from Monday
             cases *= week[:, (self.first_weekday + np.arange(cases.shape[1])) % 7]
         cases *= level / cases[:, : self.days].mean(axis=1, keepdims=True)
 
         # Every other sum is a gap between periods. The extra column, never counted, lets the last
         # end be an index.
         edges = np.column_stack([starts, ends]).ravel()
-        means = np.add.reduceat(np.column_stack([cases, level]), edges, axis=1)[:, ::2]
-
-        multiplier = rng.gamma(noise**-2, noise**2, means.shape)
-        return rng.poisson(np.minimum(means * multiplier, LARGEST_MEAN))
+        return np.add.reduceat(np.column_stack([cases, level]), edges, axis=1)[:, ::2]
 
     def _rows(self, theta: ArrayLike) -> np.ndarray:
-        return parameter_rows(theta, list(self.prior))
+        rows = parameter_rows(theta, list(self.prior))
+        noise = rows[:, len(self.knots) + 1]
+        if (noise <= 0).any():
+            raise ValueError(f"noise must be above 0, not {noise.min():g}")
+        return rows
