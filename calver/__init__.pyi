@@ -3,6 +3,7 @@
 from .cases import Periods as Periods
 from .cases import read_cases as read_cases
 from .checks.fit.checking import check_fit as check_fit
+from .checks.forecasts import score_forecasts as score_forecasts
 from .checks.sbc import sbc as sbc
 from .compute.notices import CalverWarning as CalverWarning
 from .core.layout import DataLayout as DataLayout

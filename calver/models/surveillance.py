@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special, stats
 
+from calver.compute.memory import fits_in_memory
 from calver.core.inputs.data_sets import as_numbers
 from calver.core.prior import Marginal
 from calver.core.seeds import Seed, generator
@@ -17,6 +18,14 @@ _DAYS_BETWEEN_KNOTS = 14
 _FEWEST_KNOTS = 5
 _MOST_KNOTS = 12
 _GENERATION_SHAPE = 4
+
+_DRAWS = 1000
+_LATEST_COUNTS = 42
+# A forecast's priors: for the sd of the daily growth rate, the days in which it reverts by a factor
+# of e, and the sds of the level's daily step, of a weekday's effect and of the noise. Their logs
+# are Laplace, whose long tails reach an outbreak that is over in a fortnight.
+_MEDIANS = (0.03, 14, 0.03, 0.3, 0.07)
+_LOG_SCALES = (0.7, 0.4, 0.5, 0.6, 0.6)
 
 
 class Surveillance:
@@ -101,22 +110,16 @@ class Surveillance:
         float
         """
         rows = self._rows(theta)
-        if len(rows) != 1:
-            raise ValueError(f"log_likelihood takes one parameter set, not {len(rows)}")
-        counts = as_numbers(data, "data")
-        if counts.shape != self.starts.shape:
-            raise ValueError(f"data has shape {counts.shape}; it needs {len(self.starts)} counts")
-        seen = ~np.isnan(counts)
-        counts = counts[seen]
-        if (counts < 0).any() or (counts % 1).any():
-            raise ValueError("counts must be whole numbers, 0 or more; put NaN for a faulty one")
+        counts = _as_counts(data)
+        if len(rows) != 1 or counts.shape != self.starts.shape:
+            raise ValueError(f"log_likelihood needs one parameter set and {len(self.starts)} counts")
 
-        means = self._means(rows, self.growth(rows), self.starts, self.ends)[0, seen]
         size = rows[0, len(self.knots) + 1] ** -2
+        odds = self._means(rows, self.growth(rows), self.starts, self.ends) / size
         # The beta function keeps its precision as the counts become Poisson and `size` huge.
         ways = -special.betaln(size, counts + 1) - np.log(size + counts)
-        odds = means / size
-        return float(np.sum(ways + special.xlogy(counts, odds) - (size + counts) * np.log1p(odds)))
+        terms = ways + special.xlogy(counts, odds) - (size + counts) * np.log1p(odds)
+        return terms.sum(where=~np.isnan(counts))
 
     def growth(self, theta: ArrayLike) -> np.ndarray:
         """The growth rate on each day, with a row for each row of `theta`."""
@@ -172,6 +175,65 @@ class Surveillance:
         walk = np.cumsum(daily_sd * shocks, axis=1)
         return self._counts(rows, np.hstack([past, past[:, -1:] + walk]), starts, ends, rng)
 
+    def forecast_from(self, past: ArrayLike, ahead: int, seed: Seed = None) -> np.ndarray:
+        """Forecast from the level and the growth rate at the last count. No fit is needed.
+
+        In place of straight lines between knots, the growth rate wanders at random and reverts to
+        zero, and the level takes random steps of its own. Given the sizes of these effects, log
+        counts are jointly normal, so the future can be conditioned on the past, as by a Kalman
+        filter. The sizes are drawn from a prior, and resampled by their likelihood.
+
+        Parameters
+        ----------
+        past : array_like
+            The counts of all the periods, or of the first few. NaN is a missing count. The latest
+            42 others are used.
+        ahead : int
+            How many more periods to forecast. Any beyond the model's have their median length.
+        seed : int, Generator or None, default None
+
+        Returns
+        -------
+        ndarray of shape (1000, ahead)
+            Each row is one possible future.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from calver.models.surveillance import Surveillance
+        >>> weeks = 7 * np.arange(6)
+        >>> model = Surveillance(weeks, weeks + 7, typical=20)
+        >>> draws = model.forecast_from([40, 55, 80, 110, 160, 220], ahead=2, seed=1)
+        >>> np.median(draws, axis=0).round(-2)
+        array([300., 300.])
+        """
+        rng = generator(seed)
+        counts = _as_counts(past)
+        seen = np.flatnonzero(counts >= 0)[-_LATEST_COUNTS:]
+        n = len(seen)
+        if n < 3 or len(counts) > len(self.ends):
+            raise ValueError(f"past needs from 3 to {len(self.ends)} counts")
+        used = np.append(seen, len(counts) + np.arange(whole_number("ahead", ahead)))
+        fits_in_memory("a forecast so far ahead", 40 * _DRAWS * len(used) ** 2)
+
+        lengths = self.ends - self.starts
+        later = np.full(ahead, np.median(lengths))
+        lengths = np.append(lengths, later)[used]
+        days = np.append(self.ends, self.days + later.cumsum())[used] - lengths / 2
+        covariances = _covariances(days, "tue" in self.prior, rng)
+        # About the variance of log(count + 1) for a Poisson count, however small.
+        covariances[:, :n, :n] += np.diag(1 / (counts[seen] + 3))
+
+        roots = np.linalg.cholesky(covariances)
+        past_roots = roots[:, :n, :n]
+        innovations = np.linalg.solve(past_roots, np.log((counts[seen] + 1) / lengths[:n]))
+        log_likelihoods = -np.sum(innovations**2 / 2 + np.log(np.linalg.diagonal(past_roots)), 1)
+        chosen = rng.choice(_DRAWS, _DRAWS, p=special.softmax(log_likelihoods))
+
+        shocks = np.hstack([innovations[chosen], rng.standard_normal((_DRAWS, ahead))])
+        means = lengths[n:] * np.exp(np.einsum("ijk,ik->ij", roots[chosen, n:], shocks)) - 1
+        return rng.poisson(means.clip(0, LARGEST_MEAN))
+
     def __repr__(self) -> str:
         return f"Surveillance({len(self.starts)} periods in {self.days} days)"
 
@@ -214,3 +276,22 @@ class Surveillance:
         if (noise <= 0).any():
             raise ValueError(f"noise must be above 0, not {noise.min():g}")
         return rows
+
+
+def _as_counts(data: ArrayLike) -> np.ndarray:
+    counts = as_numbers(data, "the counts").astype(float)
+    if counts.ndim != 1 or np.any((counts < 0) | (counts % 1 > 0) | np.isinf(counts)):
+        raise ValueError("counts must be one series of whole numbers, 0 or more, or NaN if unknown")
+    return counts
+
+
+def _covariances(days: np.ndarray, weekdays: bool, rng: np.random.Generator) -> np.ndarray:
+    """Of the log of the cases on `days`, for each of many draws from a forecast's prior."""
+    sizes = _MEDIANS * np.exp(rng.laplace(0, _LOG_SCALES, (1, 1, _DRAWS, 5)))
+    growth, memory, walk, weekday, noise = sizes.T
+    lags = np.abs(days - days[:, None])
+    steps = np.diff(days, prepend=days[0])
+
+    changes = growth**2 * np.outer(steps, steps) * np.exp(-lags / memory) + walk**2 * np.diag(steps)
+    trend = 100 + changes.cumsum(axis=1).cumsum(axis=2)  # the first level could be anything
+    return trend + weekdays * weekday**2 * (lags % 7 == 0) + noise**2 * (lags == 0)
