@@ -25,8 +25,8 @@ AHEAD = 2  # the hub's horizons 0 and 1
 # Every other location, in the order of their codes, and the years in which the seasons begin.
 SPLITS = {
     "tuning": (slice(0, None, 2), [2024]),
-    "held-out": (slice(1, None, 2), [2023, 2025]),
-    "reserve": (slice(0, None, 2), [2023, 2025]),
+    "first-test": (slice(1, None, 2), [2023, 2025]),
+    "second-test": (slice(0, None, 2), [2023, 2025]),
 }
 
 
@@ -111,7 +111,7 @@ def summary(rows: pd.DataFrame) -> pd.DataFrame:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("hub", type=Path)
-    parser.add_argument("--split", choices=SPLITS, default="held-out")
+    parser.add_argument("--split", choices=SPLITS, default="second-test")
     parser.add_argument("--seed", type=int, default=1)
     options = parser.parse_args()
     hub = options.hub

@@ -26,6 +26,7 @@ _LATEST_COUNTS = 42
 # are Laplace, whose long tails reach an outbreak that is over in a fortnight.
 _MEDIANS = (0.03, 14, 0.03, 0.3, 0.07)
 _LOG_SCALES = (0.7, 0.4, 0.5, 0.6, 0.6)
+_BRAKE_SHAPE = 0.5  # of a gamma prior; below 1, so that many futures have almost no brake
 
 
 class Surveillance:
@@ -181,7 +182,8 @@ class Surveillance:
         In place of straight lines between knots, the growth rate wanders at random and reverts to
         zero, and the level takes random steps of its own. Given the sizes of these effects, log
         counts are jointly normal, so the future can be conditioned on the past, as by a Kalman
-        filter. The sizes are drawn from a prior, and resampled by their likelihood.
+        filter. The sizes are drawn from a prior, and resampled by their likelihood. Last, since
+        a wave uses up susceptible people, future cases above the past's mean act as a brake.
 
         Parameters
         ----------
@@ -205,7 +207,7 @@ class Surveillance:
         >>> model = Surveillance(weeks, weeks + 7, typical=20)
         >>> draws = model.forecast_from([40, 55, 80, 110, 160, 220], ahead=2, seed=1)
         >>> np.median(draws, axis=0).round(-2)
-        array([300., 300.])
+        array([200., 300.])
         """
         rng = generator(seed)
         counts = _as_counts(past)
@@ -232,6 +234,10 @@ class Surveillance:
 
         shocks = np.hstack([innovations[chosen], rng.standard_normal((_DRAWS, ahead))])
         means = lengths[n:] * np.exp(np.einsum("ijk,ik->ij", roots[chosen, n:], shocks)) - 1
+
+        total = counts[seen].sum() + 1
+        excess = (means / total - lengths[n:] / lengths[:n].sum()).clip(0).cumsum(axis=1)
+        means /= 1 + rng.gamma(_BRAKE_SHAPE, size=(_DRAWS, 1)) * excess
         return rng.poisson(means.clip(0, LARGEST_MEAN))
 
     def __repr__(self) -> str:
