@@ -52,6 +52,7 @@ dependencies:
   - pip:
       - epiweeks>=2.3
       - nutpie>=0.16
+      - scoringrules>=0.9
       - sphinx-mathjax-offline>=0.0.2
       - starsim>=3.7
       - --editable .

@@ -29,6 +29,7 @@ MAY_IMPORT = {
 AGAINST_THE_FLOW = {
     ("calver.checks.sbc.report", "calver.plots.sbc"),
     ("calver.checks.fit.report", "calver.plots.fit"),
+    ("calver.checks.forecasts", "calver.plots.forecasts"),
 }
 SOURCES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): (

@@ -101,11 +101,16 @@ def score_forecasts(
     """
     series = as_numbers(data, "data").astype(float)
     if series.ndim != 1 or np.any(np.isinf(series) | (series < 0)):
-        raise ValueError("data must be one series, of numbers from 0 up or NaN; score each apart")
+        raise ValueError(
+            "data must be one series, of numbers from 0 up, with NaN for a missing or faulty one; "
+            "score several series one at a time"
+        )
     ahead = whole_number("ahead", ahead)
     origins = sorted({whole_number("each origin", origin) for origin in origins})
     if not origins or np.isnan(series[origins[-1] :]).all():
-        raise ValueError("origins must each be followed by an observation; data[origin] is the next")
+        raise ValueError(
+            "origins must each be followed by an observation; data[origin] is the next"
+        )
     if np.isnan(np.diff(series[: origins[0]])).all():
         raise ValueError("the baseline needs two observations in a row before the first origin")
 
@@ -115,10 +120,11 @@ def score_forecasts(
     found = []
     for forecast, origin in zip(made, origins, strict=True):
         rng = generator(child(seed, f"scores {origin}"))
-        both = {"forecast": forecast["draws"], "baseline": _persistence(series[:origin], ahead, rng)}
-        for model, draws in both.items():
-            scores = _scores(draws, series[origin : origin + ahead], rng)
-            found.append(scores.assign(model=model, origin=origin))
+        observed = series[origin : origin + ahead]
+        baseline = _persistence(series[:origin], len(observed), rng)
+        for model, draws in {"forecast": forecast["draws"], "baseline": baseline}.items():
+            scores = _scores(draws[:, : len(observed)], observed, rng)
+            found.append(pd.DataFrame(scores | {"model": model, "origin": origin}))
     rows = pd.concat(found).dropna().set_index(["model", "origin", "horizon"])
 
     groups = rows.groupby(["model", "horizon"], sort=False)
@@ -133,7 +139,10 @@ def _forecast(forecaster: Callable, task: tuple) -> dict:
     try:
         draws = as_numbers(forecaster(past.copy(), ahead, seed), "a forecast")
         if draws.shape[1:] != (ahead,) or len(draws) < 100 or not np.isfinite(draws).all():
-            raise ValueError(f"a forecast must be finite, of shape (100 or more draws, {ahead})")
+            raise ValueError(
+                f"a forecast must be of shape (100 or more draws, {ahead}), with no NaN or "
+                f"infinite value; this one has shape {draws.shape}"
+            )
     except Exception as error:
         error.add_note(f"This was the forecast from origin {len(past)}, with seed {seed}.")
         raise
@@ -150,18 +159,17 @@ def _persistence(past: np.ndarray, ahead: int, rng: np.random.Generator) -> np.n
     return np.maximum(past[last] + np.vstack([walks, -walks]), 0)
 
 
-def _scores(draws: np.ndarray, observed: np.ndarray, rng: np.random.Generator) -> pd.DataFrame:
-    draws = draws[:, : len(observed)]
-    quantiles = pd.DataFrame(np.quantile(draws, LEVELS, axis=0).T, columns=LEVELS)
-    # Ties are broken at random, so that a calibrated forecast of counts has uniform PITs too.
-    pit = rng.uniform(np.mean(draws < observed, axis=0), np.mean(draws <= observed, axis=0))
-    scores = pd.DataFrame({"observed": observed, "pit": pit})
-    return scores.assign(
-        horizon=scores.index + 1,
-        low=quantiles[0.025],
-        median=quantiles[0.5],
-        high=quantiles[0.975],
-        wis=wis(quantiles.to_numpy(), observed),
-        in_50=scores.observed.between(quantiles[0.25], quantiles[0.75]),
-        in_95=scores.observed.between(quantiles[0.025], quantiles[0.975]),
-    )
+def _scores(draws: np.ndarray, observed: np.ndarray, rng: np.random.Generator) -> dict:
+    low, first, median, third, high = np.quantile(draws, [0.025, 0.25, 0.5, 0.75, 0.975], axis=0)
+    return {
+        "horizon": np.arange(len(observed)) + 1,
+        "observed": observed,
+        "low": low,
+        "median": median,
+        "high": high,
+        "wis": wis(np.quantile(draws, LEVELS, axis=0).T, observed),
+        "in_50": (first <= observed) & (observed <= third),
+        "in_95": (low <= observed) & (observed <= high),
+        # Ties are broken at random, so that a calibrated forecast of counts has uniform PITs too.
+        "pit": rng.uniform((draws < observed).mean(axis=0), (draws <= observed).mean(axis=0)),
+    }

@@ -113,7 +113,9 @@ class Surveillance:
         rows = self._rows(theta)
         counts = _as_counts(data)
         if len(rows) != 1 or counts.shape != self.starts.shape:
-            raise ValueError(f"log_likelihood needs one parameter set and {len(self.starts)} counts")
+            raise ValueError(
+                f"log_likelihood needs one parameter set and {len(self.starts)} counts"
+            )
 
         size = rows[0, len(self.knots) + 1] ** -2
         odds = self._means(rows, self.growth(rows), self.starts, self.ends) / size
@@ -149,7 +151,7 @@ class Surveillance:
         """Simulate the counts of later periods.
 
         The growth rate goes on from its last value as a random walk, whose steps are as large as
-        that row's own from knot to knot.
+        that row's own from knot to knot. `forecast_from` is sharper, and has been scored.
 
         Parameters
         ----------
@@ -214,18 +216,19 @@ class Surveillance:
         seen = np.flatnonzero(counts >= 0)[-_LATEST_COUNTS:]
         n = len(seen)
         if n < 3 or len(counts) > len(self.ends):
-            raise ValueError(f"past needs from 3 to {len(self.ends)} counts")
+            raise ValueError(f"past needs from 3 counts, besides NaN, to {len(self.ends)} in all")
         used = np.append(seen, len(counts) + np.arange(whole_number("ahead", ahead)))
         fits_in_memory("a forecast so far ahead", 40 * _DRAWS * len(used) ** 2)
 
         lengths = self.ends - self.starts
-        later = np.full(ahead, np.median(lengths))
+        later = np.full(ahead, np.median(lengths), int)
         lengths = np.append(lengths, later)[used]
         days = np.append(self.ends, self.days + later.cumsum())[used] - lengths / 2
         covariances = _covariances(days, "tue" in self.prior, rng)
         # About the variance of log(count + 1) for a Poisson count, however small.
         covariances[:, :n, :n] += np.diag(1 / (counts[seen] + 3))
 
+        # A Cholesky factor turns independent innovations into log counts. The data fix the past's.
         roots = np.linalg.cholesky(covariances)
         past_roots = roots[:, :n, :n]
         innovations = np.linalg.solve(past_roots, np.log((counts[seen] + 1) / lengths[:n]))
@@ -293,7 +296,7 @@ def _as_counts(data: ArrayLike) -> np.ndarray:
 
 def _covariances(days: np.ndarray, weekdays: bool, rng: np.random.Generator) -> np.ndarray:
     """Of the log of the cases on `days`, for each of many draws from a forecast's prior."""
-    sizes = _MEDIANS * np.exp(rng.laplace(0, _LOG_SCALES, (1, 1, _DRAWS, 5)))
+    sizes = np.exp(rng.laplace(np.log(_MEDIANS), _LOG_SCALES, (1, 1, _DRAWS, 5)))
     growth, memory, walk, weekday, noise = sizes.T
     lags = np.abs(days - days[:, None])
     steps = np.diff(days, prepend=days[0])
