@@ -104,6 +104,12 @@ READ_OFF = {
     "24-centring": lambda t: after(t, "day 10:")[0],
     "24-residuals": lambda t: after(t, "last day:")[0] / after(t, "first day:")[0],
     "24-fixed-period": lambda t: after(t, "beta =")[0],
+    "25-three-cases": lambda t: after(t, "minor:")[0],
+    "25-nowcast": lambda t: after(t, "multiplied by")[0],
+    "25-too-little-noise": lambda t: after(t, "rho is")[1],
+    "26-no-resampling": lambda t: after(t, "size:")[0],
+    "26-survey": lambda t: "cba"[np.digitize(np.divide(*after(t, "beta")), [1 / 1.1, 1 / 0.9])],
+    "26-mistyped": lambda t: "abc"[np.digitize(after(t, "\n20")[0], [1, 50])],
 }
 
 
