@@ -9,7 +9,8 @@ PINS = $(shell $(BIN)/python -c 'import sys; print("-c constraints.txt" * (sys.v
 
 # pip would byte-compile on one core, and the libraries' own tests too. Like pip, this passes over
 # files that are not valid Python.
-INSTALL = $(BIN)/python -m pip install --quiet --no-compile $(PINS) --editable
+INSTALLER = pip
+INSTALL = $(BIN)/python -m $(INSTALLER) install --quiet --no-compile $(PINS) --editable
 COMPILE = $(BIN)/python -W ignore -m compileall -qq -j 0 -x '/site-packages/.*/tests/' .venv/lib || true
 
 # One BLAS thread for each worker, and glibc keeps freed memory, as under `calver run`.

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pytest
 
-# These take minutes at their defaults, so tests/test_notebooks.py runs them at the quick scale.
-collect_ignore = ["notebooks/18_starsim_and_optuna.ipynb", "notebooks/21_two_parameters.ipynb"]
+# These are slow at their defaults, so tests/test_notebooks.py runs them at the quick scale.
+collect_ignore_glob = [f"notebooks/{number}_*.ipynb" for number in ("05", "06", "07", "18", "21")]
 
 LINES = (Path(__file__).parent / "tests" / "slow.txt").read_text("utf-8").splitlines()
 SLOW = [line for line in LINES if line and not line.startswith("#")]
@@ -51,7 +51,7 @@ def pytest_collection_modifyitems(config, items):
 
 
 def group(item):
-    """A file stays on one worker. So do notebooks 00 to 07, which share their simulations."""
+    """A file stays on one worker. So do notebooks 00 to 04, which share their simulations."""
     in_paper = item.path.suffix == ".ipynb" and item.path.name < "08"
     return "paper" if in_paper else item.path.stem
 

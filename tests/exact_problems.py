@@ -21,13 +21,13 @@ class Problem:
     sd: float | np.ndarray | None
 
     def __call__(self, theta, rng):
-        mean = np.asarray(self.centre(*theta), dtype=float)
-        if math.isnan(mean.sum()):
+        # The tests make millions of runs, and NumPy is slow on a few numbers at a time.
+        mean = self.centre(*np.asarray(theta).tolist())
+        if math.isnan(mean[0]):
             return np.nan
-        # The tests make millions of runs, and NumPy is slow to check an array of parameters.
         if self.sd is None:
-            return np.array([rng.poisson(rate) for rate in mean.tolist()])
-        return mean + self.sd * rng.standard_normal(mean.shape)
+            return np.array([rng.poisson(rate) for rate in mean])
+        return mean + self.sd * rng.standard_normal(len(mean))
 
     def observe(self, seed):
         """Data from a truth that is drawn from the prior, conditioned on success."""
@@ -81,7 +81,7 @@ def exact_cdfs(problem, data):
 
 
 def only_if(allowed, *outputs):
-    return [np.where(allowed, output, np.nan) for output in outputs]
+    return np.where(allowed, outputs, np.nan)
 
 
 def correlated(u, v):

@@ -37,12 +37,13 @@ def as_frame(theta, rng):
 
 
 def totals(run):
-    return [np.sum(run["cases"]), np.sum(run["deaths"])]
+    return [run["cases"].sum(), run["deaths"].sum()]
 
 
 @cache
 def method_for_totals(name):
-    return method(name, as_dict, TWO, budget=3000, summary=totals)
+    settings = {"grid": [40, 4]} if name.startswith("Empirical") else {}  # deaths are not checked
+    return method(name, as_dict, TWO, budget=3000, summary=totals, **settings)
 
 
 @pytest.mark.parametrize("name", METHODS)

@@ -11,6 +11,8 @@ from calver.methods import adjustment, diagnostics
 
 # Gaps between CDFs. A posterior 0.64 sd off centre is at NEAR, and one 1.35 sd off at FAR.
 NEAR, FAR = 0.25, 0.5
+# The seeds of `silent_gaps`. A test that trains with them finds its networks in the cache.
+TRAINING_SEEDS = {title: seed for seed, title in enumerate(PROBLEMS, 120)}
 
 
 def silent_gaps(name, problems=PROBLEMS):
@@ -77,7 +79,7 @@ def test_two_modes_keep_their_mass_where_a_blind_adjustment_smears_it(monkeypatc
 def test_priors_written_as_a_constraint_or_a_transform(name, title, data):
     problem, data = PROBLEMS[title], np.array(data)
     with heard():
-        posterior = method(name, problem, problem.prior)(data, 1)
+        posterior = method(name, problem, problem.prior, seed=TRAINING_SEEDS[title])(data, 1)
     inside = np.isfinite(problem.log_likelihood(data, posterior.sample(4000, 1))).mean()
     assert inside >= (0.95 if name == "NeuralFit" else 1)  # it has to learn where the wall is
     assert problem.gap(data, posterior) < FAR  # beside a wall, nothing is adjusted

@@ -67,6 +67,21 @@ def test_case_two_runs_at_quick_scale_and_a_shared_kernel_changes_nothing(tmp_pa
     assert alone["values"] == runs[key]["values"]
 
 
+def checked_output(path):
+    (cell,) = tagged(nbformat.read(path, 4), "nbval-check-output")
+    return "".join(output.text for output in cell.outputs)
+
+
+def test_the_papers_checks_of_case_one_run_at_quick_scale(tmp_path):
+    command = ["run", "5", "6", "7", "--case", "one", "--scale", "quick", "--jobs", "1"]
+    assert main([*command, "--out", str(tmp_path)]) == 0
+    for number, sizes in {"5": ("1,000", "300"), "6": ("1,000", "300"), "7": ("100", "30")}.items():
+        committed = plan.find(number)
+        executed = next(tmp_path.rglob(committed.name))
+        assert checked_output(executed) == checked_output(committed).replace(*sizes)
+        assert_keys_agree(executed)
+
+
 def test_the_lesson_on_two_parameters_runs_at_quick_scale(tmp_path):
     assert main(["run", "21", "--scale", "quick", "--out", str(tmp_path)]) == 0
     (run,) = results.read(tmp_path).values()
