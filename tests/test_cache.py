@@ -172,17 +172,18 @@ def test_a_failure_that_has_passed_is_tried_again(tmp_path):
             assert np.isnan(runs(simulator, cache=tmp_path, on_error="fail")).any() == is_broken
 
 
-def test_runs_of_release_0_1_are_taken_over_only_by_their_own_simulator(tmp_path):
+def test_runs_of_release_0_1_are_made_again_and_left_as_they_are(tmp_path):
+    """They do not say which code made them."""
     cache = shutil.copytree(RELEASED_CACHE, tmp_path / "cache")
+    stored = list(cache.glob("*/*.npz"))
 
     def doubled(theta, rng):
         return 2 * week(theta, rng)
 
     with heard() as said:
-        assert np.array_equal(runs(doubled, 6, cache=cache), runs(doubled, 6))
-    assert not said
-    with pytest.warns(calver.CalverWarning, match="an earlier calver stored"):
-        assert np.array_equal(runs(week, 6, cache=cache), runs(week, 6))
+        for simulator in (doubled, week):
+            assert np.array_equal(runs(simulator, 6, cache=cache), runs(simulator, 6))
+    assert not said and stored and all(path.exists() for path in stored)
 
 
 def test_upgrading_calver_keeps_a_users_runs(tmp_path):

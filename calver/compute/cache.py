@@ -47,7 +47,6 @@ class Work(Generic[Task]):
     """A function of one task, with what the cache needs to know about it."""
 
     replays = 1  # how many spot checks are made before stored chunks are used
-    adopts = False  # whether it can take over chunks that were stored under a key of release 0.1
 
     def __call__(self, task: Task) -> Arrays:
         raise NotImplementedError
@@ -116,22 +115,16 @@ class _Request(Generic[Task]):
             return self.names[rows.start]
         return f"{rows.start}-{rows.stop}-{_file_name(self.task_of(rows))}"
 
-    def tasks(self, pieces: Iterable[range]) -> dict[str, Task]:
-        """By the names of their files."""
-        return {self.name(rows): self.task_of(rows) for rows in pieces}
-
-    def even_pieces(self) -> list[range]:
-        return [self.wanted[i : i + self.most] for i in range(0, len(self.wanted), self.most)]
-
     def stored_pieces(self, folder: Path) -> list[range]:
         """In order, with no overlaps. Of two that start together, the longer is taken."""
         files = set(os.listdir(folder)) if folder.is_dir() else set()
-        spans = {range(int(m[1]), int(m[2])) for m in map(_ROWS_NAME.fullmatch, files) if m}
-        candidates = self.even_pieces() if self.names else spans
+        if self.names:
+            return [range(i, i + 1) for i in self.wanted if self.names[i] in files]
 
+        spans = {range(int(m[1]), int(m[2])) for m in map(_ROWS_NAME.fullmatch, files) if m}
         found = []
         at = self.wanted.start
-        for rows in sorted(candidates, key=lambda rows: (rows.start, -rows.stop)):
+        for rows in sorted(spans, key=lambda rows: (rows.start, -rows.stop)):
             if at <= rows.start < rows.stop <= self.wanted.stop and self.name(rows) in files:
                 found.append(rows)
                 at = rows.stop
@@ -160,7 +153,6 @@ class CachedPool(Pool[Task, tuple[Arrays, float]]):
         self._root = None if cache is None else Path(cache)
         # Taken now, because running may change a counter or a buffer of the user's.
         self._key = self._root and fingerprint(work.key())
-        self._replayed: dict[str, Arrays] = {}
         self.start_anew()
 
     def start_anew(self) -> None:
@@ -250,9 +242,6 @@ class CachedPool(Pool[Task, tuple[Arrays, float]]):
         stem = fingerprint([self._key, anchor])
         for number in count():
             folder = root / f"{stem}-{number}"
-            if self._work.adopts and number == 0 and not folder.is_dir():
-                self._adopt(folder, request)
-                break
             if self._is_usable(folder, request):
                 break
         self._folder = folder
@@ -264,66 +253,32 @@ class CachedPool(Pool[Task, tuple[Arrays, float]]):
 
     def _is_usable(self, folder: Path, request: _Request) -> bool:
         """Whether no spot check shows the chunks in `folder` to be out of date."""
-        tasks = request.tasks(request.stored_pieces(folder))
-        failed = self._failed_check(folder, tasks, self._work.replays, request.here)
-        if not failed:
-            return True
-
-        task, first = failed
-        if _same(first, self._replay(task, request.here)):
-            return False
-        warn(
-            "the same seed gave two different results, so the cache cannot tell whether "
-            f"those in {folder} are up to date, and uses them. Take all random numbers "
-            "from the rng or seed that is passed in, or set `.cache_version` on your "
-            "function and change it with each edit"
-        )
+        for task, stored in self._spot_checks(folder, request):
+            found = self._replay(task, request.here)
+            if _same(stored, found, stored):
+                continue
+            if _same(found, self._replay(task, request.here), stored):
+                return False
+            warn(
+                "the same seed gave two different results, so the cache cannot tell whether "
+                f"those in {folder} are up to date, and uses them. Take all random numbers "
+                "from the rng or seed that is passed in, or set `.cache_version` on your "
+                "function and change it with each edit"
+            )
+            break
         return True
 
-    def _failed_check(
-        self, folder: Path, tasks: dict[str, Task], replays: int, here: bool
-    ) -> tuple[Task, Arrays] | None:
-        """The first spot check that no longer gives what is stored, and what it gives now."""
-        if not replays:
-            return None
-        names = list(tasks)
+    def _spot_checks(self, folder: Path, request: _Request) -> list[tuple[Task, Arrays]]:
+        """Small tasks, each with what it must give. They come from all over the request."""
+        pieces = request.stored_pieces(folder) if self._work.replays else []
         checks = []
-        for i in np.linspace(0, len(names) - 1, min(len(names), _CHUNKS_SEARCHED)).astype(int):
-            chunk = load(folder / names[i])
+        for i in np.linspace(0, len(pieces) - 1, min(len(pieces), _CHUNKS_SEARCHED), dtype=int):
+            chunk = load(folder / request.name(pieces[i]))
             if chunk:
-                checks.append(self._work.spot_check(tasks[names[i]], chunk))
+                checks.append(self._work.spot_check(request.task_of(pieces[i]), chunk))
         # A run in which nothing happened looks the same under most edits.
         checks.sort(key=lambda check: -sum(map(variety, check[1].values())))
-
-        for task, expected in checks[:replays]:
-            key = fingerprint(task)
-            if key not in self._replayed:
-                self._replayed[key] = self._replay(task, here)
-            found = {name: np.asarray(self._replayed[key].get(name)) for name in expected}
-            if not _same(expected, found):
-                return task, found
-        return None
-
-    def _adopt(self, folder: Path, request: _Request) -> None:
-        """Release 0.1's keys covered calver's own code, so its runs are known only by replaying."""
-        earlier = [path for path in folder.parent.glob("[0-9a-f]" * 32) if path.is_dir()]
-        if not earlier:
-            return
-        pieces = {_file_name(request.task_of(rows)): rows for rows in request.even_pieces()}
-        for old in sorted(earlier, key=os.path.getmtime, reverse=True):
-            tasks = {name: request.task_of(pieces[name]) for name in pieces if load(old / name)}
-            if len(tasks) < 2 or self._failed_check(old, tasks, _CHUNKS_SEARCHED, request.here):
-                continue
-            with suppress(OSError):
-                folder.mkdir()
-                for name in tasks:
-                    (old / name).rename(folder / request.name(pieces[name]))
-                warn(
-                    "runs that an earlier calver stored are used again, because a sample of "
-                    "them came out the same. If you have edited the simulator since, delete "
-                    f"{folder}"
-                )
-            return
+        return checks[: self._work.replays]
 
     def _replay(self, task: Task, here: bool) -> Arrays:
         if here or self._executor is None:
@@ -414,17 +369,14 @@ class _Function(Work[Task]):
         return [self.function, versions(self.function)]
 
 
-def _same(expected: Arrays, found: Arrays) -> bool:
-    """Equal up to rounding, which may differ with the size of a batch."""
-    for name, values in expected.items():
-        other = np.asarray(found.get(name))
-        if values.dtype.kind in "biuf" and other.dtype.kind in "biuf":
-            if not (np.isfinite(values).any() or np.isfinite(other).any()):
-                continue  # a failed run has no shape of its own
-            if values.shape != other.shape:
-                return False
-            if not np.allclose(values, other, rtol=1e-9, atol=0, equal_nan=True):
-                return False
-        elif not np.array_equal(values, other):
-            return False
-    return True
+def _same(one: Arrays, other: Arrays, names: Iterable[str]) -> bool:
+    """Whether these arrays are equal up to rounding, which may differ with the size of a batch."""
+    return all(_close(np.asarray(one.get(name)), np.asarray(other.get(name))) for name in names)
+
+
+def _close(one: np.ndarray, other: np.ndarray) -> bool:
+    if one.dtype.kind not in "biuf" or other.dtype.kind not in "biuf":
+        return np.array_equal(one, other)
+    if not (np.isfinite(one).any() or np.isfinite(other).any()):
+        return True  # a failed run has no shape of its own
+    return one.shape == other.shape and np.allclose(one, other, rtol=1e-9, atol=0, equal_nan=True)

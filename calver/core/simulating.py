@@ -229,6 +229,6 @@ def _allocate(n: int, like: np.ndarray) -> np.ndarray:
 
 
 def _chunk_size(n: int, run_bytes: int) -> int:
-    """A power of two, as in release 0.1, whose stored chunks are found by it."""
+    """A power of two, so that requests of other sizes are cut in the same places."""
     most = min(n // 64, _MAX_CHUNK_RUNS, _MAX_CHUNK_BYTES // max(run_bytes, 1))
     return 1 << max(most.bit_length() - 1, 0)

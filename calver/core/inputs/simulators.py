@@ -51,8 +51,6 @@ class Runs(Work):
     missing: MissingMask | None = None
     wide: bool = True
 
-    adopts = True
-
     def __post_init__(self) -> None:
         if not callable(self.simulator):
             raise TypeError(
