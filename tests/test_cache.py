@@ -1,9 +1,11 @@
 """An edit gives fresh runs or a clear message; no edit keeps the stored ones."""
 
 import importlib
+import runpy
 import shutil
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -70,6 +72,108 @@ def test_an_edit_to_a_module_gives_fresh_runs(kind, write_module, tmp_path):
         found.append(runs(lambda theta, rng: epi.model.cases(theta, rng), cache=tmp_path))  # noqa: B023
         assert np.array_equal(found[-1], runs(epi.model.cases))
     assert not np.array_equal(*found)
+
+
+# The edit changes a few runs, and none that a replay would pick.
+RARE = """
+import numpy
+TABLE = numpy.array([FACTOR])
+def cases(theta, rng):
+    return numpy.full(7, TABLE[0]) if 9 < theta[0] < 11 else rng.poisson(theta[0], 7)
+"""
+
+
+def by_statement(theta, rng):
+    from epi import model
+
+    return model.cases(theta, rng)
+
+
+def by_name(theta, rng):
+    return importlib.import_module("epi.model").cases(theta, rng)
+
+
+def only_when_needed(theta, rng):
+    return by_name(theta, rng) if 9 < theta[0] < 11 else week(theta, rng)
+
+
+def restart(monkeypatch):
+    """As in a new process, the module is not loaded, and its file is older than the process."""
+    del sys.modules["epi"], sys.modules["epi.model"]
+    monkeypatch.setattr("calver.compute.fingerprint._PROCESS_STARTED", time.time())
+
+
+@pytest.mark.parametrize(
+    ("simulator", "workers"),
+    [(by_statement, 1), (by_name, 1), (only_when_needed, 1), (only_when_needed, 2)],
+)
+def test_an_edit_is_seen_however_the_module_is_imported(
+    simulator, workers, write_module, tmp_path, monkeypatch
+):
+    for factor in (1, 22):
+        write_module(RARE.replace("FACTOR", str(factor)))
+        restart(monkeypatch)
+        found = runs(simulator, cache=tmp_path, workers=workers)
+        assert np.array_equal(found, runs(simulator)) and (found == factor).all(axis=1).any()
+
+
+def test_an_edit_is_seen_in_a_script_that_is_run_by_its_path(tmp_path):
+    script = tmp_path / "model.py"
+
+    def simulator(theta, rng):
+        return runpy.run_path(script)["cases"](theta, rng)
+
+    for factor in ("1", "22"):
+        script.write_text(RARE.replace("FACTOR", factor))
+        assert np.array_equal(runs(simulator, cache=tmp_path), runs(simulator))
+
+
+@pytest.mark.parametrize("then", ["reload", "restart"])
+def test_runs_of_a_module_that_was_edited_and_not_reloaded_are_not_kept_as_new(
+    then, write_module, tmp_path, monkeypatch
+):
+    epi = write_module(RARE.replace("FACTOR", "1"))
+    write_module(RARE.replace("FACTOR", "22"), reload=False)
+    old = runs(by_statement, cache=tmp_path)
+    importlib.reload(epi.model) if then == "reload" else restart(monkeypatch)
+    new = runs(by_statement, cache=tmp_path)
+    assert np.array_equal(new, runs(by_statement)) and not np.array_equal(new, old)
+
+
+def test_a_module_that_was_edited_and_reloaded_keeps_its_runs(write_module, tmp_path, monkeypatch):
+    write_module(RARE.replace("FACTOR", "1"))
+    stored = []
+    for _ in range(2):
+        for _ in range(2):
+            runs(by_statement, cache=tmp_path)
+            stored.append(set(tmp_path.glob("*/*.npz")))
+        restart(monkeypatch)
+    # After a restart, the first run is made again, which loads the module for the rest.
+    assert stored[0] == stored[1] and len(stored[3] - stored[0]) == 1
+
+
+def test_a_new_process_reuses_runs_until_a_module_imported_in_the_body_is_edited(tmp_path):
+    job = """
+import os, calver
+from scipy import stats
+def simulator(theta, rng):
+    import outbreak
+    os.write(2, b".")
+    return outbreak.cases(theta, rng)
+data = calver.simulate(simulator, {"a": stats.uniform(0, 20)}, 2000, seed=1, cache="cache").data
+print((data == 1).all(axis=1).sum(), (data == 22).all(axis=1).sum())
+"""
+
+    def made_old_and_new():
+        done = subprocess.run([sys.executable, "-B", "-c", job], cwd=tmp_path, capture_output=True)
+        return len(done.stderr), *map(int, done.stdout.split())
+
+    (tmp_path / "outbreak.py").write_text(RARE.replace("FACTOR", "1"))
+    made, affected, _ = made_old_and_new()
+    assert made == 2000 and 150 < affected < 250
+    assert made_old_and_new() == (3, affected, 0)
+    (tmp_path / "outbreak.py").write_text(RARE.replace("FACTOR", "22"))
+    assert made_old_and_new() == (2000, 0, affected)
 
 
 def test_workers_take_up_a_reloaded_module(write_module, tmp_path):

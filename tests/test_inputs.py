@@ -2,12 +2,13 @@
 
 from contextlib import suppress
 from functools import cache
+from types import SimpleNamespace
 
 import arviz
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import integrate, stats
 from weekly import (
     COUNTS,
     METHODS,
@@ -313,10 +314,19 @@ def test_right_uses_of_rng_and_deterministic_simulators_bring_none():
     def declared(theta, rng):
         return own_generator(theta, rng)
 
+    def system(t, y):
+        return -y
+
+    def solved(theta, rng):
+        return integrate.solve_ivp(system, (0, 2), theta, t_eval=settings.sample_times).y[0]
+
+    settings = SimpleNamespace(sample_times=[1, 2])
     declared.deterministic = True
     with heard() as said:
         for simulator in (
             declared,
+            solved,
+            lambda theta, rng: theta * len(("system", "integrand")),
             lambda theta, rng: np.exp(-theta[0] * np.arange(5)),
             lambda theta, rng: np.random.default_rng(rng.integers(2**32)).random(3),
             lambda theta, rng: rng.spawn(1)[0].random(3),

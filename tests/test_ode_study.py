@@ -12,8 +12,8 @@ def resumed(tmp_path_factory):
     """A small study interrupted after four outbreaks, then run again; and the chunks it stored."""
     folder, store, stored = tmp_path_factory.mktemp("study"), cache.store, []
 
-    def store_then_interrupt(path, arrays):
-        store(path, arrays)
+    def store_then_interrupt(path, *contents):
+        store(path, *contents)
         stored.append(path)
         if len(stored) == 4:
             raise KeyboardInterrupt

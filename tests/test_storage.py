@@ -231,7 +231,9 @@ def test_a_full_disk_costs_only_the_copies(tmp_path, monkeypatch):
     with monkeypatch.context() as patch, pytest.warns(UserWarning, match="No space left"):
         patch.setattr(storage.npy, "write_array", fill_up)
         during = run()
-    kept = {path: path.stat().st_mtime_ns for path in tmp_path.glob("*/*")}
+    kept = {
+        path: path.stat().st_mtime_ns for path in tmp_path.glob("*/*") if path.suffix != ".code"
+    }
     assert len(kept) == 5 and np.array_equal(run(), during)
     assert all(path.stat().st_mtime_ns == time for path, time in kept.items())
-    assert len(list(tmp_path.glob("*/*"))) == 64
+    assert sum(path.suffix != ".code" for path in tmp_path.glob("*/*")) == 64

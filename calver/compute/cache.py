@@ -1,14 +1,19 @@
 """Long work in chunks, each stored under a hash of its inputs, so that any run can resume.
 
-No hash sees everything that code depends on. So before stored chunks are used, a little of the
-work is done again and compared.
+Three things keep stored chunks from going out of date:
+
+1. Their folder is named by a key, the hash of the work's settings and code.
+2. The folder holds a stamp of each of the user's modules that was loaded where they were made.
+3. No hash sees data files and the like, so a little of the work is done again and compared.
 """
 
 from __future__ import annotations
 
 import os
 import re
+import sys
 import time
+import uuid
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -22,13 +27,14 @@ import platformdirs
 from tqdm import tqdm
 
 from calver.compute import storage
-from calver.compute.fingerprint import fingerprint
+from calver.compute.fingerprint import fingerprint, is_current, loaded_code
 from calver.compute.notices import collected, warn
 from calver.compute.pacing import TaskSizer, timed
 from calver.compute.parallel import ExecutorLike, Pool, advance, progress
 from calver.compute.storage import Arrays, PathLike
 
 Task = TypeVar("Task")
+Outcome = tuple[Arrays, float, list[str]]  # a chunk, the seconds it took, and its `loaded_code`
 
 _DAY = 86_400
 _CHUNKS_SEARCHED = 16  # for the stored results that are most worth replaying
@@ -92,12 +98,21 @@ def load(path: Path) -> Arrays | None:
         return None
 
 
-def store(path: Path, arrays: Arrays) -> None:
-    """Store a chunk. A full or read-only disk costs the copy, not the result."""
+def store(path: Path, arrays: Arrays, stamps: Iterable[str]) -> None:
+    """Store a chunk after the stamps of its code. A full disk costs the copy, not the result."""
     try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        for stamp in stamps:
+            path.with_name(f"{stamp}.code").touch()
         storage.write(path, "chunk", {}, arrays)
     except OSError as error:
         warn(f"the cache cannot be written ({error.strerror}); going on")
+
+
+def _perform(work: Work[Task], occasion: str | None, task: Task) -> Outcome:
+    """Runs on a worker. The work may import modules, so they are stamped after it."""
+    arrays, seconds = timed(work, task)
+    return arrays, seconds, loaded_code(occasion, len(sys.modules)) if occasion else []
 
 
 @dataclass
@@ -131,7 +146,7 @@ class _Request(Generic[Task]):
         return found
 
 
-class CachedPool(Pool[Task, tuple[Arrays, float]]):
+class CachedPool(Pool[Task, Outcome]):
     """A pool whose results are kept in the folder `cache`, if one is given.
 
     Only this process touches the cache, so workers need no shared disk.
@@ -146,7 +161,8 @@ class CachedPool(Pool[Task, tuple[Arrays, float]]):
         executor: ExecutorLike | None = None,
         threads: bool = False,
     ) -> None:
-        super().__init__(partial(timed, work), workers=workers, executor=executor, threads=threads)
+        perform = partial(_perform, work, None if cache is None else uuid.uuid4().hex)
+        super().__init__(perform, workers=workers, executor=executor, threads=threads)
         if not isinstance(cache, str | os.PathLike | None):
             raise TypeError(f"cache must be a folder or None, not {cache!r}")
         self._work = work
@@ -207,13 +223,13 @@ class CachedPool(Pool[Task, tuple[Arrays, float]]):
                 sent.append(rows)
                 yield request.task_of(rows)
 
-        def keep(number: int, result: tuple[Arrays, float]) -> tuple[range, Arrays]:
+        def keep(number: int, result: Outcome) -> tuple[range, Arrays]:
             rows = sent[number]
-            arrays, seconds = result
+            arrays, seconds, stamps = result
             self._sizer.record(len(rows), seconds)
             # A stored failure is tried again here, alone. A slow one is better left to the workers.
             if folder and not (len(rows) == 1 and self._work.has_failures(arrays)):
-                store(folder / request.name(rows), arrays)
+                store(folder / request.name(rows), arrays, stamps)
             return rows, arrays
 
         fresh = self.map_keeping(tasks(), keep, request.here)
@@ -231,8 +247,8 @@ class CachedPool(Pool[Task, tuple[Arrays, float]]):
     def _restored(self, path: Path, task: Task, here: bool) -> Arrays:
         arrays = load(path)
         if arrays is None or not self._work.is_final(task, arrays):
-            arrays = self._compute(task, here)
-            store(path, arrays)
+            arrays, _, stamps = self._compute(task, here)
+            store(path, arrays, stamps)
         return arrays
 
     def _choose_folder(self, root: Path, anchor: object, request: _Request) -> None:
@@ -252,7 +268,9 @@ class CachedPool(Pool[Task, tuple[Arrays, float]]):
                     leftover.unlink()
 
     def _is_usable(self, folder: Path, request: _Request) -> bool:
-        """Whether no spot check shows the chunks in `folder` to be out of date."""
+        """Whether no stamp and no spot check shows the chunks in `folder` to be out of date."""
+        if not all(is_current(stamp.stem) for stamp in folder.glob("*.code")):
+            return False
         for task, stored in self._spot_checks(folder, request):
             found = self._replay(task, request.here)
             if _same(stored, found, stored):
@@ -284,10 +302,10 @@ class CachedPool(Pool[Task, tuple[Arrays, float]]):
         if here or self._executor is None:
             with collected():
                 return self._work(task)
-        return self._compute(task, here)  # other machines may round differently
+        return self._compute(task, here)[0]  # other machines may round differently
 
-    def _compute(self, task: Task, here: bool) -> Arrays:
-        return next(self.map_keeping([task], lambda _, result: result[0], here))
+    def _compute(self, task: Task, here: bool) -> Outcome:
+        return next(self.map_keeping([task], lambda _, result: result, here))
 
 
 def _file_name(task: object) -> str:

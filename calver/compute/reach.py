@@ -2,6 +2,8 @@
 
 import dis
 import functools
+import hashlib
+import inspect
 import os
 import sys
 import sysconfig
@@ -61,18 +63,31 @@ def is_plain_array(value: object) -> bool:
     )
 
 
-def library_version(module_name: str | None) -> str | None:
-    """The version of the library that holds a module; None for code that counts in full."""
+def library(module_name: str | None) -> str | None:
+    """A library's module by its name and version; None for code that counts in full."""
     module_name = module_name or ""
     top = module_name.partition(".")[0]
-    if top == "calver":
+    if top == "calver":  # its modules may move
         return None if module_name.startswith(_READ_IN_FULL) else "calver"
     if top in sys.stdlib_module_names:
-        return "python"
-    return _installed_version(top) if is_installed(module_name) else None
+        return module_name
+    return f"{module_name} {_installed_version(top)}" if _is_installed(module_name) else None
 
 
-def is_installed(module_name: str) -> bool:
+def users_modules() -> dict[str, str]:
+    """The file of each loaded module that is not a library, calver or the main program."""
+    return {
+        name: path
+        for name, module in list(sys.modules.items())
+        if type(module) is types.ModuleType
+        and name.partition(".")[0] not in ("calver", "__main__", "__mp_main__")
+        and (path := vars(module).get("__file__"))
+        and not _is_installed(name)
+        and os.path.isfile(path)
+    }
+
+
+def _is_installed(module_name: str) -> bool:
     module = sys.modules.get(module_name)
     path = getattr(module, "__file__", None) or next(iter(getattr(module, "__path__", ())), "")
     installed = "site-packages" in path or "dist-packages" in path
@@ -82,21 +97,46 @@ def is_installed(module_name: str) -> bool:
 def used_globals(function: types.FunctionType) -> dict[str, object]:
     """The globals that a function reads, as module.name, following `package.module.name` too."""
     home = function.__globals__
-    free = _closure(function)
     used = {}
-    for name, *attributes in _chains(function.__code__):
-        if name not in free and name in home:
-            used[f"{home.get('__name__')}.{name}"] = home[name]
-        value = free.get(name, home.get(name))
-        for attribute in attributes:
-            if not isinstance(value, types.ModuleType):
-                break
-            owner = value.__name__
-            if library_version(owner) not in (None, "calver"):
-                break
-            value = getattr(value, attribute, None)
-            used[f"{owner}.{attribute}"] = value
+    loaded: Any = None  # by the step before
+    for operation, name in _steps(function.__code__):
+        if operation in ("LOAD_GLOBAL", "LOAD_NAME") and name in home:
+            loaded = used[f"{home.get('__name__')}.{name}"] = home[name]
+        elif operation == "LOAD_DEREF":
+            loaded = _closure(function).get(name)
+        elif operation in ("LOAD_ATTR", "LOAD_METHOD") and _is_followed(loaded):
+            path = f"{loaded.__name__}.{name}"
+            loaded = used[path] = getattr(loaded, name, None)
+        elif operation != "EXTENDED_ARG":
+            loaded = None
     return used
+
+
+def _is_followed(value: object) -> bool:
+    return isinstance(value, types.ModuleType) and library(value.__name__) in (None, "calver")
+
+
+@functools.lru_cache(maxsize=4096)
+def _steps(code: types.CodeType) -> list[tuple[str, str]]:
+    """The operation and argument of each instruction, those of inner functions included."""
+    steps = [(step.opname, step.argval) for step in dis.get_instructions(code)]
+    for inner in filter(inspect.iscode, code.co_consts):
+        steps += _steps(inner)
+    return steps
+
+
+def file_hash(path: str | None) -> str:
+    """Of a file's contents, or "" if there is no such file."""
+    if not (path and os.path.isfile(path)):
+        return ""
+    status = os.stat(path)
+    return _hashed(path, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+
+
+@functools.lru_cache(maxsize=1024)
+def _hashed(path: str, *_stamp: int) -> str:
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()[:32]
 
 
 def _parts(value: Any) -> list[object]:
@@ -117,22 +157,18 @@ def _parts(value: Any) -> list[object]:
         case types.CodeType():
             return [value.co_code, value.co_exceptiontable, value.co_consts, value.co_names]
         case types.ModuleType():
-            version = library_version(value.__name__)
-            if version == "calver":
-                return ["calver"]
-            return [value.__name__, version or _source(value)]
+            return [library(value.__name__) or file_hash(vars(value).get("__file__"))]
         case types.FunctionType():
             cells = list(_closure(value).values())
-            version = library_version(value.__globals__.get("__name__"))
-            if version:
-                return [_library(value.__module__, version), value.__qualname__, cells]
+            origin = library(value.__globals__.get("__name__"))
+            if origin:
+                return [origin, value.__qualname__, cells]
             used = list(used_globals(value).values())
             defaults = [value.__defaults__, value.__kwdefaults__]
             return [value.__code__, *defaults, cells, used, vars(value)]
         case type():
-            version = library_version(value.__module__)
-            if version:
-                return [_library(value.__module__, version), value.__qualname__]
+            if library(value.__module__):
+                return [library(value.__module__), value.__qualname__]
             members = {k: v for k, v in vars(value).items() if _is_behaviour(k, v)}
             return [value.__qualname__, list(value.__bases__), members]
     return _object_parts(value)
@@ -143,7 +179,7 @@ def _object_parts(value: Any) -> list[object]:
     kind = type(value)
     attributes = dict(getattr(value, "__dict__", {}))
     for wrapped in ("py_func", "__wrapped__"):  # by numba or functools
-        if wrapped in attributes and library_version(kind.__module__):
+        if wrapped in attributes and library(kind.__module__):
             return [attributes[wrapped]]
 
     # SciPy's distributions hold NumPy's global random state and caches, which use changes.
@@ -165,7 +201,7 @@ def _object_parts(value: Any) -> list[object]:
         return [recipe, sys.modules.get(getattr(value, "__module__", None) or "")]
     _, arguments, state, items, pairs, *_ = recipe + (None,) * 5  # its last entries are optional
 
-    if library_version(kind.__module__) in (None, "calver"):
+    if library(kind.__module__) in (None, "calver"):
         default_state = object.__getstate__(value)
         if type(default_state) is tuple:  # the second entry holds the slots
             attributes |= default_state[1]
@@ -177,8 +213,6 @@ def _object_parts(value: Any) -> list[object]:
             if not isinstance(getattr(kind, name, None), functools.cached_property)
             and name not in ignored
         }
-        if hasattr(kind, "__cache_key__"):  # what the object depends on and does not hold
-            state["_in_key"] = value.__cache_key__()  # stored keys include this label
     return [kind, list(arguments or ()), state, list(items or ()), list(pairs or ())]
 
 
@@ -212,34 +246,6 @@ def _closure(function: types.FunctionType) -> dict[str, object]:
     return found
 
 
-@functools.lru_cache(maxsize=4096)
-def _chains(code: types.CodeType) -> list[tuple[str, ...]]:
-    """Each outer name that the code loads, with the attributes that it takes from it."""
-    chains: list[list[str]] = []
-    chain: list[str] = []
-    for step in dis.get_instructions(code):
-        if step.opname in ("LOAD_GLOBAL", "LOAD_NAME") or (
-            step.opname == "LOAD_DEREF" and step.argval in code.co_freevars
-        ):
-            chain = [step.argval]
-            chains.append(chain)
-        elif step.opname in ("LOAD_ATTR", "LOAD_METHOD"):
-            chain.append(step.argval)
-        elif step.opname != "EXTENDED_ARG":
-            chain = []
-
-    found = set(map(tuple, chains))
-    for inner in code.co_consts:
-        if type(inner) is types.CodeType:
-            found.update(names for names in _chains(inner) if names[0] not in code.co_cellvars)
-    return sorted(found)
-
-
-def _library(module_name: str | None, version: str) -> str:
-    """calver's modules may move."""
-    return version if version == "calver" else f"{module_name} {version}"
-
-
 @functools.cache
 def _installed_version(top: str) -> str:
     # Not by getattr, which several libraries answer with a DeprecationWarning.
@@ -250,8 +256,3 @@ def _installed_version(top: str) -> str:
         return metadata.version(top)
     owners = metadata.packages_distributions().get(top, ())
     return " ".join(map(metadata.version, owners)) or "installed"
-
-
-def _source(module: types.ModuleType) -> bytes:
-    path = Path(getattr(module, "__file__", None) or "")
-    return path.read_bytes() if path.is_file() else b""

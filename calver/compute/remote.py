@@ -18,7 +18,7 @@ import numpy as np
 
 from calver.compute.fingerprint import fingerprint
 from calver.compute.notices import warn
-from calver.compute.reach import is_installed, used_globals, walk
+from calver.compute.reach import used_globals, users_modules, walk
 
 _SETTINGS = (int, float, str, tuple, list, dict, np.ndarray, np.generic)
 
@@ -84,10 +84,8 @@ class VersionCheck:
 
 def environment_key() -> str:
     """Changes whenever a process started earlier could see other code or files than this one."""
-    loads = {}
-    for name, module in _users_modules().items():
-        stat = os.stat(module.__file__ or "")
-        loads[name] = stat.st_mtime_ns, stat.st_size, id(module.__spec__)  # a reload makes a spec
+    # A file counts by its contents, and a reload makes a new spec.
+    loads = [(path, id(sys.modules[name].__spec__)) for name, path in users_modules().items()]
     return fingerprint([loads, os.getcwd(), list(map(str, sys.path)), dict(os.environ)])
 
 
@@ -95,25 +93,14 @@ def _first_difference(ours: dict[str, str], theirs: dict[str, str]) -> str | Non
     return next((name for name in theirs if ours.get(name, theirs[name]) != theirs[name]), None)
 
 
-def _users_modules() -> dict[str, types.ModuleType]:
-    """Those imported from plain source. An import hook, such as pytest's, may rewrite its own."""
-    return {
-        name: module
-        for name, module in list(sys.modules.items())
-        if type(module) is types.ModuleType
-        and type(vars(module).get("__loader__")) is SourceFileLoader
-        and name.partition(".")[0] not in ("calver", "__main__", "__mp_main__")
-        and not is_installed(name)
-        and os.path.isfile(module.__file__ or "")
-    }
-
-
 def _module_code() -> dict[str, str]:
     """Named with Python's version, since another one may compile the same source differently."""
     return {
         f"{path} {sys.version_info[:3]}": fingerprint([function.__code__, _defaults(function)])
-        for name, module in _users_modules().items()
-        for path, function in _functions(name, module)
+        for name in users_modules()
+        # An import hook, such as pytest's, may rewrite the modules that it loads.
+        if type(sys.modules[name].__loader__) is SourceFileLoader
+        for path, function in _functions(name, sys.modules[name])
     }
 
 
@@ -137,7 +124,7 @@ def _functions(prefix: str, holder: object) -> Iterator[tuple[str, types.Functio
 
 def _module_settings(root: object) -> dict[str, str]:
     """The plain values that the code reads from modules. Empty ones are caches, yet to fill."""
-    modules = _users_modules()
+    modules = users_modules()
     if not modules:
         return {}
     used = {}

@@ -1,6 +1,7 @@
 """Noticing a simulator that takes its random numbers from anywhere but `rng`."""
 
 import random
+import re
 import types
 from collections.abc import Callable
 from itertools import islice
@@ -8,7 +9,7 @@ from itertools import islice
 import numpy as np
 
 from calver.compute.fingerprint import fingerprint
-from calver.compute.reach import library_version, walk
+from calver.compute.reach import library, walk
 
 OWN_SOURCE = (
     "the simulator never drew from rng, yet seems to use random numbers. Runs that share their "
@@ -21,7 +22,9 @@ SHARED_SOURCE = (
 )
 
 _MOST_VALUES_READ = 20_000
-_RANDOM_WORDS = ("rand", "rng", "rvs", "seed", "generator", "sample", "choice", "system", "popen")
+_RANDOM_WORD = re.compile(
+    r"(?<!integ)rand|rng|rvs|seed|generator|\b(?:(?:re)?sample|choice|popen|subprocess|ctypes)\b"
+)
 # Code that stays within these, and has none of the words above, is taken to be deterministic.
 _PLAIN_LIBRARIES = {"numpy", "scipy", "pandas", "numba", "calver", "builtins", "math", "cmath"} | {
     "abc", "collections", "dataclasses", "enum", "functools", "itertools", "operator", "typing",
@@ -37,18 +40,17 @@ class RandomnessMonitor:
         libraries: set[str] = set()
         self._generators: list[np.random.BitGenerator | random.Random] = []
         for value, _ in islice(walk(simulator), _MOST_VALUES_READ):
-            if isinstance(value, types.CodeType):
-                words |= {*value.co_names, *_quoted_names(value)}
-                libraries |= {"subprocess", "ctypes"} & set(value.co_names)
+            if type(value) is tuple:  # code keeps its names, keywords and constants in tuples
+                words |= {word for word in value if isinstance(word, str) and word.isidentifier()}
             elif isinstance(value, np.random.BitGenerator | random.Random):
                 self._generators.append(value)
             elif isinstance(value, types.ModuleType | types.FunctionType | type):
                 module = value.__name__ if isinstance(value, types.ModuleType) else value.__module__
-                if library_version(module):
+                if library(module):
                     libraries.add(module.partition(".")[0].lstrip("_"))
 
-        text = " ".join(words).lower().replace("range", "")
-        has_random_word = any(word in text for word in _RANDOM_WORDS)
+        text = " ".join(words).lower()
+        has_random_word = _RANDOM_WORD.search(text) or {"os", "system"} <= words
         may_be_random = bool(libraries - _PLAIN_LIBRARIES or self._generators or has_random_word)
         exempt = getattr(simulator, "deterministic", False) or "bit_generator" in words
         self.ignores_rng = may_be_random and not exempt  # until a run is seen to draw from it
@@ -73,11 +75,3 @@ class RandomnessMonitor:
             spawned = getattr(stream.seed_seq, "n_children_spawned", 0)
             if stream.state != before or spawned:
                 self.ignores_rng = False
-
-
-def _quoted_names(code: types.CodeType) -> list[str]:
-    """The keywords of a call, such as Starsim's `rand_seed`, are held in a tuple of constants."""
-    constants = [
-        c for const in code.co_consts for c in (const if type(const) is tuple else [const])
-    ]
-    return [c for c in constants if isinstance(c, str) and c.isidentifier()]

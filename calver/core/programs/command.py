@@ -1,16 +1,12 @@
 """A list of arguments with placeholders to fill in. Nothing in it is ever read by a shell."""
 
-import hashlib
 import os
 import re
 import shutil
 from collections.abc import Mapping, Sequence
-from functools import lru_cache
-from pathlib import Path
 from typing import NamedTuple
 
 RESERVED = ("seed", "params", "out")
-_SCRIPTS = {".r", ".py", ".jl", ".sh", ".pl", ".js", ".m", ".jar", ".nlogo", ".nlogox"}
 
 
 class _Place(NamedTuple):
@@ -40,22 +36,6 @@ class Command:
             "".join(str(values[p.name]) if isinstance(p, _Place) else p for p in word)
             for word in self.words
         ]
-
-    def code_hashes(self) -> list[str]:
-        """Of the programs and scripts that it names. Other files may be logs that runs write."""
-        paths = [Path(p) for word in self.words for p in word if isinstance(p, str)]
-        files = [path for path in paths if path.is_absolute() and os.path.isfile(path)]
-        return [
-            _hash(path, path.stat().st_size, path.stat().st_mtime_ns)
-            for path in files
-            if path.suffix.lower() in _SCRIPTS or os.access(path, os.X_OK)
-        ]
-
-
-@lru_cache(maxsize=64)
-def _hash(path: Path, *_stamp: int) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _executable(name: object) -> str:

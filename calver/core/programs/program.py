@@ -136,9 +136,6 @@ class Program:
             f"Program({shown}, names={self.names}, column={self.column!r}, timeout={self.timeout})"
         )
 
-    def __cache_key__(self) -> list[str]:
-        return self._command.code_hashes()
-
     def _run(self, values: dict[str, object], scratch: Path) -> output.Output:
         folder = scratch / "run"
         folder.mkdir()
