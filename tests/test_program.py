@@ -77,8 +77,10 @@ def is_gone(pid):
         ('[{"day": 1, "cases": 5}, {"day": 2, "cases": 6}]', "cases", [5, 6]),
     ],
 )
-def test_each_form_of_output_is_read(text, column, expected):
-    assert np.array_equal(output.read(text.encode(), column), expected, equal_nan=True)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_each_form_of_output_is_read(text, column, expected, encoding):
+    content = (text if encoding == "utf-8" else text.lstrip("\ufeff")).encode(encoding)
+    assert np.array_equal(output.read(content, column), expected, equal_nan=True)
 
 
 @pytest.mark.parametrize(

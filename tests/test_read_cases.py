@@ -288,7 +288,7 @@ def test_faults_are_reported_and_left_as_they_are(read, content, message, counts
         (workbook(Data=ROWS)[:900], {}, "not a readable .xlsx"),
         (b"\xd0\xcf\x11\xe0" + bytes(99), {}, "save it as .xlsx"),
         (b"\x1f\x8b\x08\x00\x00" + bytes(range(256)), {}, "not a readable .* gzip"),
-        (b"\x80\x04\x95" + bytes(range(256)), {}, "neither text"),
+        (b"\x80\x04\x95" + bytes(range(256)), {}, "not text, nor another"),
     ],
     ids=lambda value: value[-20:] if isinstance(value, str) else "",
 )

@@ -136,6 +136,14 @@ def test_files_joined_end_to_end_keep_all_their_draws():
     assert found.labels == ["2", "100000"] and np.ravel(found.draws).tolist() == [1, 2, 1, 2]
 
 
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8-sig", "utf-16", "utf-32"])
+def test_a_name_is_the_same_in_any_encoding(encoding):
+    Path("t.csv").write_text("test_set,durée\n1,0", "utf-8")
+    Path("d.csv").write_text("test_set,durée\n1,5\n1,6", encoding)
+    found = joining.join(Path("t.csv"), Path("d.csv"), None)
+    assert found.names == ["durée"] and np.ravel(found.draws).tolist() == [5, 6]
+
+
 def test_chains_are_put_in_order():
     draws = '"","z.1.",".chain",".iteration","test_set"\n' + "\n".join(
         f'"r",{10 * chain + step},{chain},{step},"x"' for step in (2, 1) for chain in (1, 2)

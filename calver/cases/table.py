@@ -18,6 +18,7 @@ import pandas as pd
 
 from calver.cases import dates, numbers, vocabulary
 from calver.compute.notices import warn
+from calver.core.inputs.tables import TooLarge
 
 Rows = dict[int, list[str]]  # by line
 Kinds = dict[int, set[tuple[int, str]]]  # by line, the columns that hold a "date" or a "number"
@@ -25,13 +26,6 @@ SAMPLE = 300  # rows that are looked at to learn the layout
 MAX_CELLS = 10_000_000
 # Footnote marks go before normalising, which would turn 12¹ into 121.
 _NOISE = str.maketrans("−", "-", "¹²³⁴⁵⁶⁷⁸⁹⁰†‡\ufeff\u200b\u200e\u200f")
-
-
-class TooLarge(ValueError):
-    def __init__(self, limit: str) -> None:
-        super().__init__(
-            f"the file is larger than the limit of {limit}; keep only dates and counts"
-        )
 
 
 class Grid(NamedTuple):

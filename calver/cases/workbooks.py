@@ -8,8 +8,9 @@ from collections.abc import Iterable, Iterator
 from contextlib import closing
 from xml.parsers import expat
 
-from calver.cases.table import MAX_CELLS, Grid, TooLarge, as_grid, kind
+from calver.cases.table import MAX_CELLS, Grid, as_grid, kind
 from calver.cases.vocabulary import match, quoted
+from calver.core.inputs.tables import TooLarge
 
 Sheets = Iterator[tuple[str, Iterable[Iterable[object]]]]
 

@@ -1,12 +1,22 @@
-"""Tables of numbers that programs write: plain CSV, and that of R and CmdStan."""
+"""Reading tables from files.
 
+`load` and `as_utf8` give the text of any table: a case file, a program's output or its draws.
+`parse` splits the regular tables that programs write: plain CSV, and that of R and CmdStan.
+"""
+
+import codecs
 import csv
 import gzip
 import io
+import re
 import zlib
 from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
+from typing import IO
 
+import charset_normalizer
 import numpy as np
 import pandas as pd
 
@@ -18,33 +28,85 @@ _EVERY_DIGIT: dict = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
 _MISSING = ["", "NA", "NaN", "nan", "-nan", "NAN"]
 _END_OF_WARM_UP = b"# Adaptation terminated"
 _MEMORY_PER_BYTE = 8
+_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "utf-8", "mac_roman", "cp850", "cp932", "gb18030"]
+
+
+class TooLarge(ValueError):
+    def __init__(self, limit: str) -> None:
+        super().__init__(f"it is larger than the limit of {limit}; keep only what is needed")
 
 
 def load(path: Path, limit: int) -> bytes:
     """The file's content, unpacked if it is gzip, unless that is over `limit` bytes."""
     size = path.stat().st_size
-    _require_at_most(size, limit)
-    with path.open("rb") as file:
-        if not file.peek(2).startswith(b"\x1f\x8b"):
-            fits_in_memory("reading it", _MEMORY_PER_BYTE * size)
+    if size <= limit:
+        fits_in_memory("reading it", _MEMORY_PER_BYTE * size)
+        with path.open("rb") as file:
             content = file.read(size or limit + 1)  # a pipe has no size
-            _require_at_most(len(content), limit)
-            return content
-
-        try:
-            unpacked = gzip.GzipFile(fileobj=file)
-            size = unpacked.seek(limit + 1)  # measured before it is held: seek stops at the end
-            _require_at_most(size, limit)
-            fits_in_memory("reading it", _MEMORY_PER_BYTE * size)
-            unpacked.seek(0)
-            return unpacked.read()
-        except (EOFError, OSError, zlib.error) as error:
-            raise ValueError(f"it is a damaged gzip file ({error})") from None
-
-
-def _require_at_most(size: int, limit: int) -> None:
+        size = len(content)
     if size > limit:
-        raise ValueError(f"it is larger than {limit // 10**6} MB, the limit")
+        raise TooLarge(f"{limit // 10**6} MB")
+    if not content.startswith(b"\x1f\x8b"):
+        return content
+
+    try:
+        require_unpacked_size([gzip.GzipFile(fileobj=io.BytesIO(content))], limit)
+        return gzip.decompress(content)
+    except (EOFError, OSError, zlib.error) as error:
+        raise ValueError(f"it is not a readable table in gzip ({error}); save it as CSV") from None
+
+
+def require_unpacked_size(streams: Iterable[IO[bytes] | gzip.GzipFile], limit: int) -> None:
+    """Unpack piece by piece and keep nothing, so that too much is refused before it is held."""
+    size = 0
+    for stream in streams:
+        while piece := stream.read(2**20):
+            size += len(piece)
+            if size > limit:
+                raise TooLarge(f"{limit // 10**6} MB unpacked")
+    fits_in_memory("reading it", _MEMORY_PER_BYTE * size)
+
+
+def as_utf8(content: bytes, encoding: str | None = None) -> bytes:
+    """Text in this encoding, or else in its likeliest, as UTF-8 without a byte order mark."""
+    content = content.removeprefix(codecs.BOM_UTF8)
+    text = content.decode(encoding or next(encodings(content)), "replace")
+    if "\0" in text:
+        raise ValueError("it is not text, nor another kind of file that is read; save it as CSV")
+    return text.encode()
+
+
+def encodings(content: bytes) -> Iterator[str]:
+    """Those that the text may have, the likeliest first."""
+    certain = _unicode_encoding(content)
+    if certain:
+        yield certain
+        return
+
+    # A table has too few letters for the detector alone, so likelier guesses go before its own.
+    start = content[:20_000]
+    damaged = start.decode(errors="replace")
+    if len(re.findall("[\xa0-\u017f]", damaged)) > damaged.count("\ufffd"):
+        yield "utf-8"
+    if not re.search(rb"[\x80-\xff]{3}|[\x81\x86-\x90\x9a\x9d\x9f]|\d\xca\d", start):
+        yield "cp1252"  # accents that stand singly are western
+    yield from (found.encoding for found in charset_normalizer.from_bytes(content[:1_000_000]))
+    yield from _CODE_PAGES
+
+
+def _unicode_encoding(content: bytes) -> str | None:
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    for encoding, offset in (("utf-16-le", 1), ("utf-16-be", 0)):
+        high_bytes = content[offset:4000:2]
+        if high_bytes.count(0) > len(high_bytes) / 2:
+            return encoding
+    with suppress(UnicodeDecodeError):
+        content.decode()
+        return "utf-8"
+    return None
 
 
 def parse(content: bytes, text_columns: tuple[str, ...] = ()) -> pd.DataFrame:
@@ -52,11 +114,7 @@ def parse(content: bytes, text_columns: tuple[str, ...] = ()) -> pd.DataFrame:
 
     Comments, CmdStan's warm-up and repeats of the headings are skipped, so files may be joined.
     """
-    if content[:2] in (b"\xff\xfe", b"\xfe\xff"):
-        content = content.decode("utf-16", "replace").encode()
-    if b"\0" in content:
-        raise ValueError("it is not text; write it as CSV")
-    lines, numbers = _rows(content.removeprefix(b"\xef\xbb\xbf"))
+    lines, numbers = _rows(as_utf8(content))
     if not lines:
         raise ValueError("it is empty")
 
@@ -86,7 +144,6 @@ def parse(content: bytes, text_columns: tuple[str, ...] = ()) -> pd.DataFrame:
             na_values=_MISSING,
             keep_default_na=False,
             skipinitialspace=True,
-            encoding_errors="replace",
             low_memory=False,
             **_EVERY_DIGIT,
         )
@@ -128,9 +185,8 @@ def _rows(content: bytes) -> tuple[list[bytes], list[int]]:
 
 
 def _cells(line: bytes, separator: str) -> list[str]:
-    text = line.decode(errors="replace")
     try:
-        return next(csv.reader([text], delimiter=separator, skipinitialspace=True))
+        return next(csv.reader([line.decode()], delimiter=separator, skipinitialspace=True))
     except csv.Error as error:
         raise ValueError(f"it cannot be split into cells ({error})") from None
 
@@ -144,6 +200,5 @@ def _require_width(lines: list[bytes], numbers: list[int], separator: str, width
         found = len(_cells(line, separator))
         if found != width:
             raise ValueError(
-                f"line {number} has {found} cells under {width} headings: "
-                f"{line.decode(errors='replace')!r:.80}"
+                f"line {number} has {found} cells under {width} headings: {line.decode()!r:.80}"
             )

@@ -18,7 +18,7 @@ _R_INDEX = re.compile(r"^ *\[\d+\](?= )", re.MULTILINE)  # what R's print puts b
 
 def read(content: bytes, column: Column) -> Output:
     """An array, or a table or dict of several named series. Raises ValueError."""
-    text = content.decode("utf-8-sig", "replace").strip()
+    text = tables.as_utf8(content).decode().strip()
     if not text:
         raise ValueError("it is empty")
     if _R_INDEX.match(text):
