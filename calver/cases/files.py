@@ -9,11 +9,10 @@ import re
 import zipfile
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain, islice
+from itertools import islice
 from pathlib import Path
 from typing import IO
 
-import numpy as np
 import pandas as pd
 
 from calver.cases import numbers, workbooks
@@ -106,11 +105,9 @@ def _read_text(content: bytes) -> Grid:
     start = content[:400_000].decode(errors="replace")[:100_000]
     separator = max(_NO_SEPARATOR + "\t;,| ", key=lambda mark: _values_found(start, mark))
 
-    rows = _split(io.TextIOWrapper(io.BytesIO(content), "utf-8"), separator)
-    first = list(islice(rows, 2 * SAMPLE))
-    widths = {line: len(cells) for line, cells in first if any(cells)}
+    widths = as_grid(islice(_split(content, separator), 2 * SAMPLE)).widths
     grid = _read_with_pandas(content, separator, widths)
-    return grid or as_grid(chain(first, rows), separator)
+    return grid or as_grid(_split(content, separator), separator)
 
 
 def _read_with_pandas(content: bytes, separator: str, widths: dict[int, int]) -> Grid | None:
@@ -124,7 +121,7 @@ def _read_with_pandas(content: bytes, separator: str, widths: dict[int, int]) ->
 
     try:
         cells = pd.read_csv(
-            io.TextIOWrapper(io.BytesIO(content), "utf-8"),
+            io.BytesIO(content),
             sep=separator,
             names=range(width),
             nrows=height + 1,
@@ -144,11 +141,13 @@ def _read_with_pandas(content: bytes, separator: str, widths: dict[int, int]) ->
         untidy = any(mark in joined for mark in ("*", "  ", "| ", " |"))
         if untidy or not (joined.isascii() and joined.isprintable()):
             column[:] = numbers.each(clean, column)
-    return Grid(cells, np.arange(1, height + 1), widths, separator).without_blanks()
+    table = pd.DataFrame(cells, range(1, height + 1), dtype=object, copy=False)
+    return Grid(table[cells.astype(bool).any(axis=1)], widths, separator)
 
 
-def _split(lines: Iterable[str], separator: str) -> Iterator[tuple[int, list[str]]]:
+def _split(content: bytes, separator: str) -> Iterator[tuple[int, list[str]]]:
     """Each row's cells, with the line on which it starts."""
+    lines: Iterable[str] = io.TextIOWrapper(io.BytesIO(content), "utf-8")
     if separator == " ":
         lines = (text.strip() + "\n" for text in lines)
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)

@@ -9,6 +9,7 @@ import unicodedata
 from array import array
 from collections import Counter
 from collections.abc import Iterable
+from functools import lru_cache
 from itertools import takewhile
 from statistics import mode
 from typing import NamedTuple
@@ -29,27 +30,13 @@ _NOISE = str.maketrans("−", "-", "¹²³⁴⁵⁶⁷⁸⁹⁰†‡\ufeff\u200
 
 
 class Grid(NamedTuple):
-    """The rows that hold anything, padded with empty cells to one width."""
-
-    cells: np.ndarray
-    lines: np.ndarray
+    cells: pd.DataFrame  # the lines that hold anything, padded with empty cells to one width
     widths: dict[int, int]  # how many cells the first lines had, empty ones included
     separator: str  # "" for a workbook
 
-    def rows(self, which: np.ndarray | slice) -> "Grid":
-        return self._replace(cells=self.cells[which], lines=self.lines[which])
-
-    def below(self, line: int) -> "Grid":
-        return self.rows(slice(np.searchsorted(self.lines, line, "right"), None))
-
-    def without_blanks(self) -> "Grid":
-        filled = self.cells[:, 0] != ""
-        filled[~filled] = (self.cells[~filled] != "").any(axis=1)
-        return self if filled.all() else self.rows(filled)
-
     def top(self) -> Rows:
-        rows = map(_trimmed, self.cells[:SAMPLE].tolist())
-        return dict(zip(self.lines[:SAMPLE].tolist(), rows, strict=True))
+        first = self.cells.head(SAMPLE)
+        return dict(zip(first.index, map(_trimmed, first.to_numpy().tolist()), strict=True))
 
 
 def kind(cell: str) -> str | None:
@@ -58,6 +45,7 @@ def kind(cell: str) -> str | None:
     return "date" if dates.is_date(cell) else None
 
 
+@lru_cache(maxsize=100_000)  # equal cells then share their memory too
 def clean(cell: str) -> str:
     if not cell.isascii():
         cell = unicodedata.normalize("NFKC", cell.translate(_NOISE))
@@ -65,34 +53,28 @@ def clean(cell: str) -> str:
 
 
 def as_grid(rows: Iterable[tuple[int, list[str]]], separator: str = "") -> Grid:
-    """Cells are stored a block at a time, so that equal ones are cleaned once and share memory."""
-    blocks = []
-    block = []
+    """From each line's number and cells, unless they pass the limit."""
+    kept: list[str] = []
     widths = {}
     lines = array("q")
     lengths = array("q")
-    width = 1
-    cells_seen = 0
+    width = cells_seen = 0
     for line, cells in rows:
         cells_seen += len(cells)
-        if len(lines) < SAMPLE and any(cells):
-            widths[line] = len(cells)
-        if _trimmed(cells):
-            block += cells
+        row = _trimmed(list(map(clean, cells)))
+        if row:
+            if len(lines) < 2 * SAMPLE:
+                widths[line] = len(cells)
+            kept += row
             lines.append(line)
-            lengths.append(len(cells))
-            width = max(width, len(cells))
-        if cells_seen > MAX_CELLS or len(lines) * width > MAX_CELLS:
+            lengths.append(len(row))
+            width = max(width, len(row))
+        if max(cells_seen, len(lines) * width) > MAX_CELLS:
             raise TooLarge(f"{MAX_CELLS:,} cells")
-        if len(block) > 100_000:
-            blocks.append(_cleaned(block))
-            block = []
 
-    grid = np.empty((len(lines), width), object)
-    grid.fill("")
-    filled = np.arange(width) < np.array(lengths)[:, None]
-    grid[filled] = np.concatenate([*blocks, _cleaned(block)])
-    return Grid(grid, np.array(lines), widths, separator).without_blanks()
+    padded = np.full((len(lines), width), "", object)
+    padded[np.arange(width) < np.array(lengths)[:, None]] = kept
+    return Grid(pd.DataFrame(padded, lines, dtype=object, copy=False), widths, separator)
 
 
 def _trimmed(cells: list[str]) -> list[str]:
@@ -100,10 +82,6 @@ def _trimmed(cells: list[str]) -> list[str]:
     while cells and not cells[-1]:
         cells.pop()
     return cells
-
-
-def _cleaned(cells: list[str]) -> np.ndarray:
-    return numbers.each(clean, np.fromiter(cells, object))
 
 
 def find_table(grid: Grid) -> tuple[pd.DataFrame, str | None]:
@@ -116,7 +94,7 @@ def find_table(grid: Grid) -> tuple[pd.DataFrame, str | None]:
     for i, line in enumerate(list(top)[:30]):
         span = _times_along(rows[i], rows[i + 1 : i + 31])
         if span:
-            return _wide_to_long(grid.below(line), rows[i], line, span)
+            return _wide_to_long(grid.cells.loc[line + 1 :], rows[i], line, span)
     return _long_table(grid, top), None
 
 
@@ -150,18 +128,18 @@ def _long_table(grid: Grid, top: Rows) -> pd.DataFrame:
             names = ["row", *names]
     width = len(names) if header and len(lengths) > 1 else max(len(names), *lengths)
 
-    body = grid.below(last_above)
+    body = grid.cells.loc[last_above + 1 :]
     _refuse_long_rows(body, width, anchor[0])
     headings = _unique_headings(names + [""] * (width - len(names)))
-    return pd.DataFrame(body.cells[:, :width], body.lines, headings, dtype=object, copy=False)
+    return body.iloc[:, :width].set_axis(headings, axis=1)
 
 
-def _refuse_long_rows(body: Grid, width: int, anchor: int) -> None:
-    long = body.rows((body.cells[:, width:] != "").any(axis=1))
-    for line, row in zip(long.lines, long.cells, strict=True):
+def _refuse_long_rows(body: pd.DataFrame, width: int, anchor: int) -> None:
+    long = body[body.iloc[:, width:].ne("").any(axis=1)]
+    for line, *row in long.itertuples(name=None):
         if any(map(numbers.is_number, row[width:])) and kind(row[anchor]):
             raise ValueError(
-                f"line {line} has {len(_trimmed(list(row)))} cells under {width} "
+                f"line {line} has {len(_trimmed(row))} cells under {width} "
                 "headings; name every column, and quote numbers that contain the separator"
             )
 
@@ -252,13 +230,13 @@ def _without_prefix(heading: str) -> str:
 
 
 def _wide_to_long(
-    body: Grid, headings: list[str], header_line: int, span: slice
+    body: pd.DataFrame, headings: list[str], header_line: int, span: slice
 ) -> tuple[pd.DataFrame, str | None]:
     """A row for each line and time, from a table whose `headings[span]` are times."""
     _refuse_long_rows(body, len(headings), span.start)
     times = np.array(list(map(_without_prefix, headings[span])), object)
-    has_counts = [any(map(numbers.is_count, row)) for row in body.cells[:, span]]
-    cells = body.cells[has_counts]  # the other rows are notes
+    has_counts = [any(map(numbers.is_count, row[span])) for row in body.to_numpy()]
+    cells = body.to_numpy()[has_counts]  # the other rows are notes
 
     if span.start == 1 and vocabulary.says_time(headings[0]):  # a table on its side
         names = _unique_headings([headings[0], *cells[:, 0]])
@@ -272,7 +250,7 @@ def _wide_to_long(
     for name, j in zip(names, others, strict=True):
         columns[name] = pd.Categorical(cells[:, j]).repeat(len(times))
     columns[count] = pd.Series(cells[:, span].ravel(), dtype=object)
-    lines = body.lines[has_counts].repeat(len(times))
+    lines = body.index[has_counts].repeat(len(times))
     return pd.DataFrame(columns, copy=False).set_axis(lines), count
 
 

@@ -33,7 +33,7 @@ _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "utf-8", "mac_roman", "cp850", "cp9
 
 class TooLarge(ValueError):
     def __init__(self, limit: str) -> None:
-        super().__init__(f"it is larger than the limit of {limit}; keep only what is needed")
+        super().__init__(f"it is larger than the limit of {limit}; leave out rows or columns")
 
 
 def load(path: Path, limit: int) -> bytes:
