@@ -4,10 +4,7 @@ The time may be a date, a number of days, weeks or fortnights, or be spread over
 year and week. A week of a year becomes the date of its first day.
 """
 
-import datetime
 import re
-from collections.abc import Iterable
-from contextlib import suppress
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -21,8 +18,6 @@ from calver.cases.table import SAMPLE, has_units
 from calver.cases.vocabulary import abridged, quoted
 from calver.compute.notices import warn
 
-YearWeek = tuple[float, float]
-WeekStarts = dict[YearWeek, datetime.date]
 _SYSTEMS = {"iso": "iso", "mmwr": "cdc"}  # as epiweeks calls them
 _JUMPS_AT_NEW_YEAR = {"week": (51, 52), "fortnight": (25,), "month": (11,)}
 _NOTE = re.compile(r"^\W|[^\W\d]:|^\d\)? [^\W\d]{4,}\D*$")
@@ -243,15 +238,15 @@ def _week_starts(
     cells: pd.Series, pairs: np.ndarray, stated: str | None, spelt_as_iso: bool = False
 ) -> pd.Series:
     """The first day of each (year, week): a Monday for ISO weeks, and a Sunday for MMWR weeks."""
-    listed = list(filter(None, dict.fromkeys(pairs)))
-    if any(a[0] == b[0] and abs(a[1] - b[1]) > 50 for a, b in pairwise(listed)):
+    weeks = list(filter(None, dict.fromkeys(pairs)))
+    if any(a[0] == b[0] and abs(a[1] - b[1]) > 50 for a, b in pairwise(weeks)):
         warn(
             "week 1 stands next to the last week of the same year, and is put at that year's "
             "start; if the years are those of seasons, correct them"
         )
-    weeks = sorted(listed)
-    starts = {name: _first_days(weeks, name) for name in _SYSTEMS}
-    possible = [name for name in _SYSTEMS if len(starts[name]) == len(weeks)]
+    weeks.sort()
+    starts = pd.DataFrame({name: [_first_day(*pair, name) for pair in weeks] for name in _SYSTEMS})
+    possible = list(starts.dropna(axis=1))
 
     if stated:
         system = stated
@@ -260,56 +255,49 @@ def _week_starts(
     elif vocabulary.says_iso(cells.name):
         system = "iso"
     elif len(possible) == 2 and weeks and not spelt_as_iso:
-        system = _likelier_system(starts["iso"], starts["mmwr"], cells.name)
+        system = _likelier_system(starts, cells.name)
     else:
         system = possible[0] if possible else "iso"
 
     if system not in possible:
         # Name a week that neither calendar has, if there is one.
-        lacking = [pair for pair in weeks if pair not in starts[system]]
-        year, week = min(lacking, key=lambda pair: pair in starts["iso"] or pair in starts["mmwr"])
+        year, week = weeks[starts[starts[system].isna()].count(axis=1).idxmin()]
         line = cells.index[pairs.tolist().index((year, week))]
         advice = f", or pass weeks={possible[0]!r}" if possible else ""
         raise ValueError(
             f"line {line}: {year:.0f} has no {system.upper()} week {week:.0f}; correct it{advice}"
         )
-    days = numbers.each(lambda pair: str(starts[system].get(pair, "")), pairs)
+    spelt = dict(zip(weeks, starts[system].astype(str), strict=True))
+    days = numbers.each(lambda pair: spelt.get(pair, ""), pairs)
     return dates.calendar(pd.Series(days, cells.index, object), None)
 
 
-def _first_days(weeks: list[YearWeek], system: str) -> WeekStarts:
-    """Of those weeks that this calendar has."""
-    starts = {}
-    for year, week in weeks:
-        with suppress(ValueError, OverflowError):
-            starts[year, week] = Week(int(year), int(week), _SYSTEMS[system]).startdate()
-    return starts
+def _first_day(year: float, week: float, system: str) -> np.datetime64:
+    """NaT if this calendar has no such week."""
+    try:
+        return np.datetime64(Week(int(year), int(week), _SYSTEMS[system]).startdate())
+    except (ValueError, OverflowError):
+        return np.datetime64("NaT", "D")
 
 
-def _likelier_system(iso: WeekStarts, mmwr: WeekStarts, heading: str) -> str:
+def _likelier_system(starts: pd.DataFrame, heading: str) -> str:
     """The calendar in which the weeks run on with fewer gaps, or else ISO."""
-    extra_gaps = _count_gaps(iso.values()) - _count_gaps(mmwr.values())
-    if extra_gaps > 0:
+    steps = starts.diff()
+    gaps = (steps > (steps.min() if len(starts) > 2 else pd.Timedelta(weeks=1))).sum()
+    if gaps["mmwr"] < gaps["iso"]:
         warn(
             "the weeks are taken as MMWR weeks, which start on Sunday, because only then do "
             "they run on over the new year; pass weeks='mmwr' or weeks='iso' to settle it"
         )
         return "mmwr"
 
-    far_apart = any(abs(iso[pair] - mmwr[pair]).days > 1 for pair in iso)
-    if extra_gaps == 0 and (far_apart or vocabulary.says_epidemiological(heading)):
+    far_apart = (starts["iso"] - starts["mmwr"]).abs().max().days > 1
+    if gaps["mmwr"] == gaps["iso"] and (far_apart or vocabulary.says_epidemiological(heading)):
         warn(
             "the weeks are taken as ISO weeks, which start on Monday; pass weeks='iso' to "
             "settle it, or weeks='mmwr' for the American calendar, which starts on Sunday"
         )
     return "iso"
-
-
-def _count_gaps(days: Iterable[datetime.date]) -> int:
-    """How many steps are longer than the shortest."""
-    steps = np.diff([day.toordinal() for day in days])
-    shortest = steps.min() if len(steps) > 1 else 7
-    return int(np.sum(steps > shortest))
 
 
 def check_undated(table: pd.DataFrame, time: Times, kept: np.ndarray, counted: str | None) -> None:
