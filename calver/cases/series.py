@@ -16,19 +16,16 @@ MAX_DAYS = 200_000
 
 def count_line_list(when: pd.Series, labels: pd.DataFrame, weekly: bool) -> pd.DataFrame:
     """A line list as cases a day, or a week, in each group. A day that no row names had none."""
-    days = periods.day_numbers(when)
-    span = np.ptp(days)
+    span = np.ptp(periods.day_numbers(when))
     if span > MAX_DAYS:
         ends = abridged([when.min(), when.max()])
         raise ValueError(f"the cases span more than {MAX_DAYS:,} days ({ends}); correct the dates")
 
-    column = groups.group_numbers(labels)
-    counts = np.zeros(_checked_shape(span + 1, column), "int64")
-    np.add.at(counts, (days - days.min(), column), 1)
-
-    every_day = when.to_numpy().min() + np.arange(span + 1) * periods.one_step(when)
-    cases = pd.DataFrame(counts, pd.Index(every_day, name=when.name))
-    return _with_labels(cases.iloc[:: 7 if weekly else 1], labels)
+    days = when.to_numpy().min() + np.arange(0, span + 1, 7 if weekly else 1) * periods.one_step(
+        when
+    )
+    rows = pd.DataFrame({"series": range(len(when)), "when": when.to_numpy(), "cases": 1})
+    return _added_up(rows, labels, pd.Index(days, name=when.name)).fillna(0)
 
 
 def new_cases(
@@ -68,24 +65,19 @@ def new_cases(
     _warn_of_repeats(known, labels[keys], by, add_up)
     if not add_up:
         return known.set_index("when")[["cases"]].rename_axis(when.name), since_last
-
-    # Each series is added into its column, which is NaN on a date where none has a count.
-    column = groups.group_numbers(labels[by])
-    _, width = _checked_shape(rows["when"].nunique(), column)
-    sums = rows["cases"].groupby([rows["when"], column[rows["series"]]]).sum(min_count=1)
-    cases = sums.unstack().reindex(columns=range(width)).rename_axis(when.name)
-    return _with_labels(cases, labels[by]), since_last
+    return _added_up(rows, labels[by], pd.Index(rows["when"].unique(), name=when.name)), since_last
 
 
-def _checked_shape(dates: int, column: np.ndarray) -> tuple[int, int]:
+def _added_up(rows: pd.DataFrame, labels: pd.DataFrame, days: pd.Index) -> pd.DataFrame:
+    """A column for the series that share their `labels`, with NaN where none has a count."""
+    column = groups.group_numbers(labels)
     width = column.max() + 1
-    if dates * width > MAX_CELLS:
-        raise ValueError(f"by= gives {width:,} groups on {dates:,} dates; pick fewer with where=")
-    return dates, width
-
-
-def _with_labels(cases: pd.DataFrame, labels: pd.DataFrame) -> pd.DataFrame:
-    """Columns that `groups.group_numbers` numbered get their labels."""
+    if len(days) * width > MAX_CELLS:
+        raise ValueError(
+            f"by= gives {width:,} groups on {len(days):,} dates; pick fewer with where="
+        )
+    sums = rows["cases"].groupby([rows["when"], column[rows["series"]]]).sum(min_count=1)
+    cases = sums.unstack().reindex(days, columns=range(width))
     if labels.columns.empty:
         return cases
     distinct = labels.drop_duplicates().astype(str)
