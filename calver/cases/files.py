@@ -9,7 +9,7 @@ import re
 import zipfile
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import IO
 
@@ -105,9 +105,11 @@ def _read_text(content: bytes) -> Grid:
     start = content[:400_000].decode(errors="replace")[:100_000]
     separator = max(_NO_SEPARATOR + "\t;,| ", key=lambda mark: _values_found(start, mark))
 
-    widths = as_grid(islice(_split(content, separator), 2 * SAMPLE)).widths
+    rows = _split(content, separator)
+    first = list(islice(rows, 2 * SAMPLE))
+    widths = {line: len(cells) for line, cells in first if any(cells)}
     grid = _read_with_pandas(content, separator, widths)
-    return grid or as_grid(_split(content, separator), separator)
+    return grid or as_grid(chain(first, rows), separator)
 
 
 def _read_with_pandas(content: bytes, separator: str, widths: dict[int, int]) -> Grid | None:

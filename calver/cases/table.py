@@ -63,7 +63,7 @@ def as_grid(rows: Iterable[tuple[int, list[str]]], separator: str = "") -> Grid:
         cells_seen += len(cells)
         row = _trimmed(list(map(clean, cells)))
         if row:
-            if len(lines) < 2 * SAMPLE:
+            if len(lines) < SAMPLE:
                 widths[line] = len(cells)
             kept += row
             lines.append(line)
