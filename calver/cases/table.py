@@ -136,7 +136,7 @@ def _long_table(grid: Grid, top: Rows) -> pd.DataFrame:
 
 def _refuse_long_rows(body: pd.DataFrame, width: int, anchor: int) -> None:
     long = body[body.iloc[:, width:].ne("").any(axis=1)]
-    for line, *row in long.itertuples(name=None):
+    for line, row in zip(long.index, long.to_numpy().tolist(), strict=True):
         if any(map(numbers.is_number, row[width:])) and kind(row[anchor]):
             raise ValueError(
                 f"line {line} has {len(_trimmed(row))} cells under {width} "
