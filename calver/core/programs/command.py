@@ -4,15 +4,8 @@ import os
 import re
 import shutil
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
 
 RESERVED = ("seed", "params", "out")
-
-
-class _Place(NamedTuple):
-    """A placeholder, such as {seed}."""
-
-    name: str
 
 
 class Command:
@@ -27,15 +20,25 @@ class Command:
         for arg in args:
             if not isinstance(arg, str | os.PathLike | int | float) or "\0" in str(arg):
                 raise TypeError(f"each item of args must be text, a path or a number, not {arg!r}")
-        self.words: list[list[str | _Place]] = [[_executable(args[0])]]
-        self.words += [_pieces(arg, [*names, *RESERVED]) for arg in args[1:]]
-        self.places = {p.name for word in self.words for p in word if isinstance(p, _Place)}
+        self.words = [("", _executable(args[0])), *map(_text_and_path, args[1:])]
+
+        known = [*names, *RESERVED]
+        name = "|".join([*map(re.escape, known), r"[^\W\d]\w*"])
+        self._pattern = rf"\{{(\{{(?:{name})\}})\}}|\{{({name})\}}"  # {{escaped}} or {place}
+        texts = "\0".join(text for text, _ in self.words)
+        self.places = [place for _, place in re.findall(self._pattern, texts) if place]
+        for place in self.places:
+            if place not in known:
+                raise ValueError(
+                    f"args has {{{place}}}, which is none of {', '.join(known)}; correct it, or "
+                    f"write {{{{{place}}}}} to pass it as it is"
+                )
 
     def filled(self, values: Mapping[str, object]) -> list[str]:
-        return [
-            "".join(str(values[p.name]) if isinstance(p, _Place) else p for p in word)
-            for word in self.words
-        ]
+        def fill(match: re.Match[str]) -> str:
+            return match[1] or str(values[match[2]])
+
+        return [re.sub(self._pattern, fill, text) + path for text, path in self.words]
 
 
 def _executable(name: object) -> str:
@@ -53,33 +56,17 @@ def _executable(name: object) -> str:
     raise ValueError(f"the program {str(name)!r} cannot be run; {fix}")
 
 
-def _pieces(arg: object, known: list[str]) -> list[str | _Place]:
-    """One argument, as text and placeholders, with any path in it made absolute."""
+def _text_and_path(arg: object) -> tuple[str, str]:
+    """An argument's text, which may hold placeholders, and any path at its end, made absolute."""
     if isinstance(arg, os.PathLike):
-        return [os.path.abspath(arg)]
+        return "", os.path.abspath(arg)
     text = str(arg)
     if _is_path(text):
-        return [os.path.abspath(text)]
+        return "", os.path.abspath(text)
     option, equals, value = text.partition("=")
     if option.startswith("-") and _is_path(value):
-        return [option + equals, os.path.abspath(value)]
-
-    name = "|".join([*map(re.escape, known), r"[^\W\d]\w*"])
-    pieces: list[str | _Place] = []
-    for k, part in enumerate(re.split(rf"(\{{\{{(?:{name})\}}\}}|\{{(?:{name})\}})", text)):
-        inner = part[1:-1]
-        if k % 2 == 0:  # the text between two matches
-            pieces.append(part)
-        elif inner.startswith("{"):
-            pieces.append(inner)
-        elif inner in known:
-            pieces.append(_Place(inner))
-        else:
-            raise ValueError(
-                f"args has {part}, which is none of {', '.join(known)}; correct it, or write "
-                f"{{{part}}} to pass it as it is"
-            )
-    return pieces
+        return option + equals, os.path.abspath(value)
+    return text, ""
 
 
 def _is_path(text: str) -> bool:
