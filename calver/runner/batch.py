@@ -9,7 +9,7 @@ import tempfile
 import threading
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from itertools import count
 from pathlib import Path
 
@@ -60,11 +60,16 @@ def run_all(
             return _run(job, out, environment)
         return _run(job, out, environment | tuning, pool if scheduling.is_unedited(job) else None)
 
+    def stopped() -> bool:
+        if stop.is_set():
+            kernel.kill()  # each time it is asked, since a kernel may be just starting
+        return stop.is_set()
+
     width = at_once or scheduling.default_width()
     finished = failed = 0
     started = time.perf_counter()
     with _stop_request() as stop, closing(pool):
-        for job, outcome in scheduling.as_finished(jobs, run, width, stop.is_set):
+        for job, outcome in scheduling.as_finished(jobs, run, width, stopped):
             try:
                 terminal.say(f"      {job.key} done in {outcome.result():.0f} s")
                 finished += 1
@@ -152,25 +157,10 @@ def _check_scheduler(address: str) -> None:
 
 @contextmanager
 def _stop_request() -> Iterator[threading.Event]:
-    """Ctrl-C ends the kernel but never this process in the middle of writing a result."""
+    """Ctrl-C only sets this event, so that it never ends this process while a result is written."""
     stop = threading.Event()
-    over = threading.Event()
-
-    def end_kernels() -> None:
-        while not over.wait(0.1):  # repeatedly, since a kernel may be just starting
-            if stop.is_set():
-                kernel.kill()
-
-    watcher = threading.Thread(target=end_kernels)
-    handlers = {
-        number: signal.signal(number, lambda *_: stop.set())
-        for number in (signal.SIGINT, signal.SIGTERM)
-    }
-    watcher.start()
-    try:
+    with ExitStack() as handlers:
+        for number in (signal.SIGINT, signal.SIGTERM):
+            usual = signal.signal(number, lambda *_: stop.set())
+            handlers.callback(signal.signal, number, usual)
         yield stop
-    finally:
-        over.set()
-        watcher.join()
-        for number, handler in handlers.items():
-            signal.signal(number, handler)

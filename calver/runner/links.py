@@ -17,12 +17,11 @@ def to_page(name: str, text: str) -> str:
     return f'<a data-page="{html.escape(name)}" href="">{text}</a>'
 
 
-def linked_names(page: Path) -> set[str]:
-    return {html.unescape(name) for name in _LINK.findall(page.read_text("utf-8"))}
+def update(out: Path, page: Path, runs: Iterable[str]) -> set[str]:
+    """Point each link at the run most like the page's own, or at the index if there is none.
 
-
-def update(out: Path, page: Path, runs: Iterable[str]) -> None:
-    """Point each link at the run most like the page's own, or at the index if there is none."""
+    Returns the names that the page links to.
+    """
     case_and_scale = page.parent.relative_to(out).parts[1:]
 
     def likeness(key: str) -> list[bool]:
@@ -46,3 +45,4 @@ def update(out: Path, page: Path, runs: Iterable[str]) -> None:
     after = _LINK.sub(with_address, before)
     if after != before:
         write_text(page, after)
+    return set(map(html.unescape, _LINK.findall(after)))

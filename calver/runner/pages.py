@@ -52,8 +52,7 @@ def _update_links(out: Path, pages: list[Path], runs: list[str]) -> set[str]:
     linked: set[str] = set()
     while pages:
         page = pages.pop()
-        links.update(out, page, runs)
-        for name in links.linked_names(page) - linked:
+        for name in links.update(out, page, runs) - linked:
             linked.add(name)
             source = bundled.NOTEBOOKS / name
             if source.suffix == ".md" and source.is_file():
