@@ -245,7 +245,7 @@ def _week_starts(
             "start; if the years are those of seasons, correct them"
         )
     weeks.sort()
-    starts = pd.DataFrame({name: [_first_day(*pair, name) for pair in weeks] for name in _SYSTEMS})
+    starts = pd.DataFrame({name: [_first_day(pair, name) for pair in weeks] for name in _SYSTEMS})
     possible = list(starts.dropna(axis=1))
 
     if stated:
@@ -272,8 +272,9 @@ def _week_starts(
     return dates.calendar(pd.Series(days, cells.index, object), None)
 
 
-def _first_day(year: float, week: float, system: str) -> np.datetime64:
+def _first_day(pair: tuple[float, float], system: str) -> np.datetime64:
     """NaT if this calendar has no such week."""
+    year, week = pair
     try:
         return np.datetime64(Week(int(year), int(week), _SYSTEMS[system]).startdate())
     except (ValueError, OverflowError):

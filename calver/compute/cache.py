@@ -98,7 +98,7 @@ def load(path: Path) -> Arrays | None:
         return None
 
 
-def store(path: Path, arrays: Arrays, stamps: Iterable[str]) -> None:
+def store(path: Path, arrays: Arrays, stamps: Iterable[str] = ()) -> None:
     """Store a chunk after the stamps of its code. A full disk costs the copy, not the result."""
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
