@@ -91,7 +91,7 @@ def test_an_interrupt_in_training_is_not_swallowed(train, monkeypatch, tmp_path)
     def interrupt(*args, **kwargs):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("sklearn.neural_network.MLPRegressor._backprop", interrupt)
+    monkeypatch.setattr("calver.methods.trained.neural.network.Optimiser.direction", interrupt)
     with pytest.raises(KeyboardInterrupt):
         LearnedABC(train, seed=2, cache=tmp_path)
     assert not list(tmp_path.rglob("*.npz"))

@@ -10,7 +10,6 @@ from weekly import COUNTS, PRIOR, heard, week
 
 import calver
 from calver import DataLayout, LearnedABC, NeuralFit, RankABC, simulate
-from calver.methods.trained import summary_network
 from calver.methods.trained.neural import training
 
 pytestmark = pytest.mark.filterwarnings("ignore::calver.CalverWarning")
@@ -22,7 +21,6 @@ MEAN = {"mean": stats.norm()}
 @pytest.fixture(autouse=True)
 def brief_training(monkeypatch):
     """No test here needs a good network."""
-    monkeypatch.setattr(summary_network, "_UPDATES_PER_RATE", 1)
     monkeypatch.setattr(training, "_MOST_ROUNDS", 1)
 
 

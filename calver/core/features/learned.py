@@ -37,6 +37,9 @@ class Described(NamedTuple):
     def standardised(self) -> np.ndarray:
         return np.hstack([self.sizes, self.shape])
 
+    def take(self, rows: np.ndarray | slice) -> Self:
+        return self._make(part[rows] for part in self)
+
 
 class Features:
     """A description that is fitted to a stack of data sets. It never sees their parameters.

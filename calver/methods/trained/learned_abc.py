@@ -1,9 +1,10 @@
 """ABC on summaries learned by regression (Fearnhead and Prangle 2012).
 
 The best summary of a data set x for estimating θ is the posterior mean E[θ | x], and a regression
-of θ on x over the training runs estimates just that. A second regression estimates the first's
-error, which tells of the posterior's width. The runs nearest to the data in these summaries are
-kept, and moved by a linear regression to where they would be had they matched exactly.
+of θ on x over the training runs estimates just that. The regression here is `NeuralFit`'s
+network, cut down to a single normal, so it estimates the posterior's width too. The runs nearest to
+the data in these summaries are kept, and moved by a linear regression to where they would be had
+they matched exactly.
 
 All of this happens on the prior's normal scores, so the draws keep to any prior, joint or not.
 """
@@ -11,20 +12,21 @@ All of this happens on the prior's normal scores, so the draws keep to any prior
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
+from scipy import special, stats
 from scipy.spatial import KDTree
-from scipy.special import ndtr
 
 from calver.compute.cache import map_chunks
 from calver.compute.memory import fits_in_memory
 from calver.compute.parallel import ExecutorLike
 from calver.compute.storage import Arrays, PathLike
-from calver.core.features.learned import Features, centre_and_spread, standardised
+from calver.core.features.learned import Described, Features, centre_and_spread, standardised
 from calver.core.inputs.data_sets import Data
 from calver.core.layout import warn_if_guessed
 from calver.core.posterior import Posterior
+from calver.core.prior import Prior
 from calver.core.seeds import Seed, as_integer, child, generator
 from calver.core.simulations import Simulations
 from calver.core.summaries import Summary
@@ -32,13 +34,13 @@ from calver.core.validate import whole_number
 from calver.methods.adjustment import to_zero_offset, where_sharper
 from calver.methods.diagnostics import warn_if_few, warn_if_loose
 from calver.methods.failure_region import FailureRegion
-from calver.methods.trained import summary_network
 from calver.methods.trained.base import (
     Trained,
     View,
     require_enough,
     warn_of_extrapolation,
 )
+from calver.methods.trained.neural import density
 
 _FOLDS = 3
 _PRINCIPAL_AXES = 10
@@ -131,9 +133,10 @@ class LearnedABC(Trained["_Regressions"]):
             `adjusted`.
         """
         observed, model = self._observe(data)
-        x = model.features(observed.values[None])
+        described = model.features(observed.values[None])
+        x = described.standardised
         count = self.neighbours if model is self._usual_model else self._count(model)
-        kept, offsets = model.nearest(x, count)
+        kept, offsets = model.nearest(described, count)
         normal = model.normal[kept]
         theta = self.prior.from_normal(normal)
 
@@ -203,7 +206,8 @@ class _Regressions:
         else:
             fits_in_memory("the regression", 48 * finite.size, "pass a shorter summary=")
             self._scale = centre_and_spread(finite.reshape(len(finite), -1).astype(float))
-        x = self.features(outputs)[usable]
+        described = self.features(outputs).take(usable)
+        x = described.standardised
         self.largest_feature = np.abs(x).max()
         self.axes = np.linalg.eigh(np.atleast_2d(np.cov(x.T)))[1][:, -_PRINCIPAL_AXES:]
         self.components = x @ self.axes
@@ -211,29 +215,30 @@ class _Regressions:
         self.normal = train.prior.to_normal(train.theta[usable], rng)
         # A bounded parameter's normal score is mostly noise near its bounds, so learn a uniform.
         bounded = np.isfinite(train.prior.bounds).all(axis=0)
-        targets = np.where(bounded, (ndtr(self.normal) - 0.5) * 12**0.5, self.normal)
+        targets = np.where(bounded, (special.ndtr(self.normal) - 0.5) * 12**0.5, self.normal)
 
-        learn = partial(_learn_fold, x.astype(np.float32), targets, seed)
-        self._networks = list(
-            mapper(learn, range(_FOLDS), label="learning summaries", replay=False)
-        )
-        self._summaries = [
-            summary_network.summaries(network, x[fold::_FOLDS])
+        standard = Prior(dict.fromkeys(train.names, stats.norm()))
+        learn = partial(_learn_fold, described, standard, targets, seed)
+        learned = mapper(learn, range(_FOLDS), label="learning summaries", replay=False)
+        self._networks = [density.Density(arrays, standard) for arrays in learned]
+        self._trees = [
+            KDTree(network.summaries(described.take(np.s_[fold::_FOLDS])))
             for fold, network in enumerate(self._networks)
         ]
 
-    def features(self, outputs: np.ndarray) -> np.ndarray:
+    def features(self, outputs: np.ndarray) -> Described:
         """The regressions' inputs for a stack of data sets, as the view shows them."""
-        if self._built_in is None:
-            return standardised(outputs.reshape(len(outputs), -1), self._scale)
-        return self._built_in(outputs).standardised
+        if self._built_in:
+            return self._built_in(outputs)
+        x = standardised(outputs.reshape(len(outputs), -1), self._scale)
+        return Described(x, x[:, :0], x)
 
-    def nearest(self, x: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
+    def nearest(self, x: Described, n: int) -> tuple[np.ndarray, np.ndarray]:
         """The nearest runs of every fold, and their learned summaries less the data's."""
         rows = []
         differences = []
         for fold, tree in enumerate(self._trees):
-            observed = summary_network.summaries(self._networks[fold], x)[0]
+            observed = self._networks[fold].summaries(x)[0]
             near = np.atleast_1d(tree.query(observed, len(range(fold, n, _FOLDS)))[1])
             rows.append(near * _FOLDS + fold)
             differences.append(tree.data[near] - observed)
@@ -242,11 +247,7 @@ class _Regressions:
         offsets[np.abs(offsets) < _TIED] = 0  # equal data sets differ by rounding alone
         return np.concatenate(rows), offsets
 
-    @cached_property
-    def _trees(self) -> list[KDTree]:
-        return [KDTree(summaries) for summaries in self._summaries]
 
-
-def _learn_fold(x: np.ndarray, y: np.ndarray, seed: int, fold: int) -> Arrays:
-    held_out = np.arange(len(x)) % _FOLDS == fold
-    return summary_network.learn(x, y, held_out, child(seed, f"network {fold}"))
+def _learn_fold(x: Described, prior: Prior, y: np.ndarray, seed: int, fold: int) -> Arrays:
+    seen = np.arange(len(y)) % _FOLDS != fold
+    return density.learn(x.take(seen), prior, y[seen], child(seed, f"network {fold}"), single=True)

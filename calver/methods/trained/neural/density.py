@@ -28,8 +28,11 @@ _LARGEST_PREDICTION = 6.0
 _UNPENALISED_COMPONENTS = 3  # with two modes the prediction is useless, and these must stand in
 
 
-def learn(x: Described, prior: Prior, theta: np.ndarray, seed: int) -> Arrays:
-    """The arrays of a `Density`, fitted to the features and the parameters of runs."""
+def learn(x: Described, prior: Prior, theta: np.ndarray, seed: int, single: bool = False) -> Arrays:
+    """The arrays of a `Density`, fitted to the features and the parameters of runs.
+
+    With `single`, it is one normal from one network, for `Density.summaries`.
+    """
     targets = Targets(prior)
     y, margins = targets.of(theta)
     with threadpool_limits(1):  # the matrices are small, and the result must not depend on cores
@@ -41,7 +44,7 @@ def learn(x: Described, prior: Prior, theta: np.ndarray, seed: int) -> Arrays:
         inputs = _inputs(x, linear)[1]
         unpenalised = min(y.shape[1] + x.sizes.shape[1] + _UNPENALISED_COMPONENTS, inputs.shape[1])
         examples = Examples(inputs, unpenalised, *_whitened(errors, margins, factor), targets.kinds)
-        layers = train(examples, generator(seed))
+        layers = train(examples, generator(seed), single)
     return {"linear": linear, "factor": factor} | {f"layer{k}": v for k, v in enumerate(layers)}
 
 
@@ -95,6 +98,15 @@ class Density:
         prediction, inputs = _inputs(x, self._linear)
         outputs = forward(self._layers, inputs)[0][:, 0]
         return Mixture(self._targets, prediction[0], self._factor, outputs)
+
+    def summaries(self, x: Described) -> np.ndarray:
+        """Of a `single` density, for each data set: its means, and then the logs of its widths."""
+        prediction, inputs = _inputs(x, self._linear)
+        d = len(self._factor)
+        outputs = forward(self._layers, inputs.astype(float))[0][0]  # so that equal rows agree
+        block = mixture.components(outputs, d)[:, 0]
+        means = prediction + block[:, 1 : 1 + d] @ self._factor.T
+        return np.hstack([means, -block[:, 1 + d : 1 + 2 * d]])
 
     def probability(self, x: Described, theta: np.ndarray) -> np.ndarray:
         """Of each row of discrete parameters, given its own row of `x`."""

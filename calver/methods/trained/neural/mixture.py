@@ -143,10 +143,15 @@ def _log_mass(z: float, down: float, up: float) -> tuple[float, float, float]:
     return math.log(mass), side * (at_high - at_low), at_high * up + at_low * down
 
 
+def components(outputs: np.ndarray, d: int) -> np.ndarray:
+    """Shape (rows, components, block): the common block, with each component's own added."""
+    raw = outputs.astype(float).reshape(len(outputs), -1, block_size(d))
+    return raw[:, :1] + _OWN_SHARE * raw[:, 1:]
+
+
 def draw_components(outputs: np.ndarray, d: int, n: int, rng: np.random.Generator) -> np.ndarray:
     """The blocks of `n` components, drawn by weight from the mixtures of all rows of `outputs`."""
-    raw = outputs.astype(float).reshape(len(outputs), -1, block_size(d))
-    blocks = raw[:, :1] + _OWN_SHARE * raw[:, 1:]
+    blocks = components(outputs, d)
     weights = special.softmax(blocks[..., 0], axis=1).ravel() / len(blocks)
     return blocks.reshape(len(weights), -1)[rng.choice(len(weights), n, p=weights)]
 

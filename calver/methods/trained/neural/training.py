@@ -43,10 +43,16 @@ class Examples(NamedTuple):
         return losses.reshape(rows.shape).mean(axis=1), gradient, backward
 
 
-def train(examples: Examples, rng: np.random.Generator) -> Layers:
-    """The ensemble, with each member as it was when it did best on its own held-out runs."""
+def train(examples: Examples, rng: np.random.Generator, single: bool) -> Layers:
+    """The ensemble, with each member as it was when it did best on its own held-out runs.
+
+    With `single`, it is one network that gives one normal.
+    """
     n, d = examples.y.shape
     members, batch, rates = _settings(n)
+    components = round(min(max(n**0.5 / max(0.4 * d**2, 4), 2), 10))
+    if single:
+        members = components = 1
     steps = max(20, int(0.6 * n**0.5))
 
     order = rng.permutation(n)
@@ -54,7 +60,7 @@ def train(examples: Examples, rng: np.random.Generator) -> Layers:
     folds = np.array([np.roll(order, -member * held) for member in range(members)])
     held_out, seen = np.split(folds, [held], axis=1)
 
-    descent = _Descent(examples, _initial_layers(examples, members, rng), window=steps)
+    descent = _Descent(examples, _initial_layers(examples, members, components, rng), window=steps)
     best = [layer.copy() for layer in descent.average]
     lowest = examples.score(best, held_out)[0]
     stage = stalls = 0
@@ -88,11 +94,12 @@ def _settings(runs: int) -> tuple[int, int, tuple[float, ...]]:
     return 3, batch, (1e-2, 3e-3, 9e-4)
 
 
-def _initial_layers(examples: Examples, members: int, rng: np.random.Generator) -> Layers:
+def _initial_layers(
+    examples: Examples, members: int, components: int, rng: np.random.Generator
+) -> Layers:
     """Networks that ignore their inputs, and give a mixture close to the standard normal."""
-    n, d = examples.y.shape
+    d = len(examples.kinds)
     inputs = examples.x.shape[1]
-    components = round(min(max(n**0.5 / max(0.4 * d**2, 4), 2), 10))
     sizes = [inputs, *_HIDDEN, (components + 1) * mixture.block_size(d)]
     layers = [np.zeros((members, a + 1, b), np.float32) for a, b in pairwise(sizes)]
 
