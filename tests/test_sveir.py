@@ -65,7 +65,8 @@ def test_prevalence_matches_scipy():
 @pytest.mark.parametrize("theta", [(1.5, 0.125), (0.3, 0.9), (2.4, 0.5)])
 def test_gradient_matches_finite_differences(model, theta):
     curve = model.solver(100)
-    _, *slopes = model.solver(100, gradient=True)(*theta)
+    middle, *slopes = model.solver(100, gradient=True)(*theta)
+    assert middle == pytest.approx(curve(*theta)[0], rel=1e-8)
     for slope, step in zip(slopes, 1e-6 * np.eye(2), strict=True):
         difference = (curve(*theta + step)[0].copy() - curve(*theta - step)[0]) / 2e-6
         assert abs(slope - difference).max() < 1e-7 * abs(difference).max()

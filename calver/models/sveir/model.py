@@ -14,7 +14,7 @@ from calver.compute.memory import fits_in_memory
 from calver.core.distributions import bounded_lognormal
 from calver.core.prior import Marginal
 from calver.core.validate import number, whole_number
-from calver.models.sveir.solver import MAX_RATE, NO_LATENCY, solve, solve_many
+from calver.models.sveir.solver import DIFFERENCES, MAX_RATE, NO_LATENCY, SHIFTS, solve
 
 
 class _Model(ABC):
@@ -33,12 +33,11 @@ class _Model(ABC):
         Returns
         -------
         callable
-            `curve(beta, gamma)` gives an array of shape (1, days) or (3, days), which the next
-            call overwrites.
+            `curve(beta, gamma)` gives an array of shape (1, days) or (3, days).
         """
-        fits_in_memory(f"{whole_number('days', days):,} days", 24 * days)
+        fits_in_memory(f"{whole_number('days', days):,} days", 56 * days)
         constants = self._constants()
-        out = np.empty((3 if gradient else 1, days))
+        shifts = SHIFTS if gradient else np.zeros((1, 2))
 
         def curve(beta: float, gamma: float) -> np.ndarray:
             if not (0 <= beta <= MAX_RATE and 0 <= gamma <= MAX_RATE):
@@ -46,8 +45,8 @@ class _Model(ABC):
                     f"beta = {beta:g} and gamma = {gamma:g} must be between 0 and {MAX_RATE:g} "
                     "a day; keep the prior within that range"
                 )
-            solve(beta, gamma, constants, out)
-            return out
+            curves = solve(beta, gamma, shifts, constants, days)
+            return DIFFERENCES @ curves if gradient else curves
 
         return curve
 
@@ -56,11 +55,10 @@ class _Model(ABC):
         return f"{type(self).__name__}({settings})"
 
     def _curves(self, beta: ArrayLike, gamma: ArrayLike, days: int) -> np.ndarray:
-        days = whole_number("days", days)
-        beta, gamma = np.broadcast_arrays(_rates("beta", beta), _rates("gamma", gamma))
-        fits_in_memory(f"{beta.size:,} curves of {days:,} days", 8 * beta.size * days)
-        curves = solve_many(beta.flatten(), gamma.flatten(), self._constants(), days)
-        return curves.reshape(*beta.shape, days)
+        curve = self.solver(days)
+        pairs = np.broadcast(_rates("beta", beta), _rates("gamma", gamma))
+        fits_in_memory(f"{pairs.size:,} curves of {days:,} days", 16 * pairs.size * days)
+        return np.reshape([curve(*pair) for pair in pairs], (*pairs.shape, days))
 
     @abstractmethod
     def _constants(self) -> np.ndarray:
