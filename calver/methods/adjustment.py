@@ -14,9 +14,11 @@ import numpy as np
 from scipy import special, stats
 from scipy.spatial import KDTree
 
+from calver.core.arrays import normalised_weights
 from calver.core.prior import Marginal, Prior, PriorLike
 from calver.core.prior.transforms import from_real_line, probit, to_real_line
 from calver.methods.failure_region import FailureRegion
+from calver.methods.whitening import whitened
 
 _DRAWS_PER_SLOPE = 10
 _MOST_FOR_ENTROPY = 2000
@@ -159,22 +161,18 @@ def to_zero_offset(
     With few rows only the leading principal components of the offsets are used, since an overfit
     would shrink the posterior. With too few for any, the result is `values` itself.
     """
-    n = len(values)
-    weights = np.full(n, 1 / n) if weights is None else weights / weights.sum()
+    weights = normalised_weights(weights, len(values))
     ess = 1 / np.sum(weights**2)
-    offsets = offsets[:, np.ptp(offsets[weights > 0], axis=0) > 0]
-    if ess < _DRAWS_PER_SLOPE or not offsets.size:
+    # A last row, of no weight, stands for the data.
+    rows = np.vstack([offsets, 0 * offsets[0]])
+    scores = whitened(rows, np.append(weights, 0), most=int(ess // _DRAWS_PER_SLOPE))
+    if not scores.size:
         return values
+    observed_scores = scores[-1]
+    scores = scores[:-1]
 
-    offsets /= np.sqrt(weights @ (offsets - weights @ offsets) ** 2)
-    centre = weights @ offsets
-    _, spread, axes = np.linalg.svd(np.sqrt(weights)[:, None] * (offsets - centre), False)
-    rank = min(int(np.sum(spread > 1e-6 * spread[0])), int(ess // _DRAWS_PER_SLOPE))
-    to_scores = axes[:rank].T / spread[:rank]
-    scores = (offsets - centre) @ to_scores
-    observed_scores = -centre @ to_scores
     # Residuals are smaller than the errors, by the degrees of freedom that the fit takes.
-    inflation = np.sqrt((ess - 1) / (ess - 1 - rank))
+    inflation = np.sqrt((ess - 1) / (ess - 1 - len(observed_scores)))
 
     moved = np.empty(values.shape)
     for j, y in enumerate(values.T.copy()):

@@ -1,11 +1,12 @@
 """Signs, read from a fit itself, that it is not near the exact posterior. Each one warns."""
 
 import numpy as np
-from scipy import special, stats
 
 from calver.compute.notices import CalverWarning, warn
 from calver.core.arrays import subsample
 from calver.core.posterior import Posterior
+from calver.core.prior.transforms import rank_scores
+from calver.methods.whitening import standardised, whitened
 
 _MOST_DRAWS = 1000
 _FEWEST_EFFECTIVE = 40  # with fewer, a CDF is often 0.2 off by chance alone
@@ -71,21 +72,21 @@ def looseness(theta: np.ndarray, offsets: np.ndarray, weights: np.ndarray) -> tu
     would narrow it by sqrt(1 - r²). The best such pair is found on each half of the draws, and its
     correlation is measured on the other.
     """
-    theta = _varying_columns(subsample(theta, _MOST_DRAWS))
-    offsets = _varying_columns(subsample(offsets, _MOST_DRAWS))
+    theta = subsample(theta, _MOST_DRAWS)
+    offsets = subsample(offsets, _MOST_DRAWS)
     weights = subsample(weights, _MOST_DRAWS)
     weights = weights / weights.sum()
     ess = 1 / np.sum(weights**2)
-    if ess < 20 or not offsets.size or not theta.size:
+    if ess < 20:
         return 1.0, 0.0
 
     # Normal scores tame heavy tails. A last row, of no weight, stands for the data.
-    ranks = stats.rankdata(np.vstack([offsets, 0 * offsets[0]]), axis=0)
+    scores = rank_scores(np.vstack([offsets, 0 * offsets[0]]))
     weights = np.append(weights, 0)
-    y = _whitened(special.ndtri(ranks / (len(ranks) + 1)), weights, most=int(ess / 8))
+    y = whitened(scores, weights, most=int(ess / 8))
 
     # The functions of theta are linear or quadratic.
-    x = _whitened(np.vstack([theta, theta[0]]), weights)
+    x = whitened(np.vstack([theta, theta[0]]), weights)
     d = x.shape[1]
     first, second = np.triu_indices(d) if d <= 3 else np.diag_indices(d)
     x = np.hstack([x, x[:, first] * x[:, second]])
@@ -103,29 +104,11 @@ def _canonical_correlation(x: np.ndarray, y: np.ndarray, weights: np.ndarray) ->
     for half in (0, 1):
         fitted = weights * (np.arange(len(x)) % 2 == half)
         held_out = weights - fitted
-        a = _whitened(x, fitted)
-        b = _whitened(y, fitted)
+        a = whitened(x, fitted)
+        b = whitened(y, fitted)
         if a.size and b.size:
             left, _, right = np.linalg.svd((a.T * fitted) @ b, full_matrices=False)
-            u = _standard(a @ left[:, 0], held_out)
-            v = _standard(b @ right[0], held_out)
+            u = standardised(a @ left[:, 0], held_out)
+            v = standardised(b @ right[0], held_out)
             found.append((held_out @ (u * v) / held_out.sum(), abs(v[-1])))
     return np.mean(found, axis=0) if found else np.zeros(2)
-
-
-def _varying_columns(x: np.ndarray) -> np.ndarray:
-    return x[:, np.ptp(x, axis=0) > 0]
-
-
-def _standard(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    centred = x - weights @ x / weights.sum()
-    sd = np.sqrt(weights @ centred**2 / weights.sum())
-    return centred / np.where(sd > 0, sd, 1)
-
-
-def _whitened(x: np.ndarray, weights: np.ndarray, most: int | None = None) -> np.ndarray:
-    """The leading principal components, each with variance 1. Those with none are dropped."""
-    z = _standard(x, weights)
-    variances, axes = np.linalg.eigh((z.T * weights) @ z / weights.sum())
-    kept = np.flatnonzero(variances > 1e-12)[::-1][:most]
-    return z @ (axes[:, kept] / np.sqrt(variances[kept]))

@@ -4,7 +4,8 @@ import numpy as np
 from scipy import stats
 from scipy.spatial import KDTree
 
-from calver.core.arrays import subsample
+from calver.core.arrays import squared_norms, subsample
+from calver.methods.whitening import whitened
 
 _NEIGHBOURS = 5
 _MOST_RUNS = 50_000
@@ -23,13 +24,10 @@ class FailureRegion:
         return self.exists and any(map(self._enters, samples))
 
     def _enters(self, draws: np.ndarray) -> bool:
-        sd = draws.std(axis=0)
-        z = (np.vstack([draws, self._points]) - draws.mean(axis=0)) / np.where(sd > 0, sd, np.inf)
-        n, d = draws.shape
-        # The ridge bears a singular covariance, as that of shares which add up to 1.
-        precision = np.linalg.inv(z[:n].T @ z[:n] / n + 1e-12 * np.eye(d))
-        mahalanobis = np.sum(z @ precision * z, axis=1)
-        return mahalanobis[n:].min() <= 1.2 * mahalanobis[:n].max()
+        points = np.vstack([draws, self._points])
+        is_draw = np.arange(len(points)) < len(draws)
+        mahalanobis = squared_norms(whitened(points, 1.0 * is_draw))
+        return mahalanobis[~is_draw].min() <= 1.2 * mahalanobis[is_draw].max()
 
 
 def _lie_together(theta: np.ndarray, failed: np.ndarray) -> bool:

@@ -7,9 +7,8 @@ right posterior the turned ranks are still exactly independent and uniform.
 """
 
 import numpy as np
-from scipy import special, stats
 
-from calver.core.prior.transforms import probit
+from calver.core.prior.transforms import probit, rank_scores
 
 _FIRST_BLOCK = 16
 _GROWTH = 1.5
@@ -58,7 +57,7 @@ def guess_sides(features: np.ndarray, ranks: np.ndarray, rng: np.random.Generato
 
 def _basis(features: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Normal scores of the features, which no scale or outlier disturbs, and their squares."""
-    scores = special.ndtri(stats.rankdata(features, axis=0) / (len(features) + 1))
+    scores = rank_scores(features)
     width = scores.shape[1]
     if width > _MOST_FEATURES:
         scores = scores @ rng.standard_normal((width, _MOST_FEATURES)) / np.sqrt(width)

@@ -16,10 +16,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special, stats
 
 from calver.core.arrays import subsample
 from calver.core.inputs.data_sets import failed_rows
+from calver.core.prior.transforms import rank_scores
 
 _SHORTEST_SERIES = 8  # without a sign, a shorter axis is taken for a plain vector
 _SHORTEST_AXIS = 5  # a shorter one can show no sign
@@ -55,7 +55,7 @@ def infer_time_axis(data: np.ndarray, allowed: Sequence[int]) -> TimeAxis:
 
     # Normal scores make the signs free of units. Each array is (runs, series, entries).
     pooled = _pooled_scores(runs)
-    own = _normal_scores(runs)
+    own = rank_scores(runs)
     series = {axis: _along(pooled, axis) for axis in candidates}
     order = {axis: _autocorrelation(_along(own, axis)) for axis in candidates}
     spread = {axis: series[axis].var(axis=-1, ddof=1).mean() for axis in candidates}
@@ -95,15 +95,8 @@ def _sample(data: np.ndarray, whole: int | None = None) -> np.ndarray:
     return thinned[subsample(worked, wanted)].astype(float)
 
 
-def _normal_scores(values: np.ndarray) -> np.ndarray:
-    """Along the first axis. A missing value gets the middle score."""
-    ranks = stats.rankdata(values, axis=0, nan_policy="omit")
-    counts = np.sum(~np.isnan(values), axis=0)
-    return np.nan_to_num(special.ndtri(ranks / (counts + 1)))
-
-
 def _pooled_scores(runs: np.ndarray) -> np.ndarray:
-    return _normal_scores(runs.ravel()).reshape(runs.shape)
+    return rank_scores(runs.ravel()).reshape(runs.shape)
 
 
 def _along(runs: np.ndarray, axis: int) -> np.ndarray:

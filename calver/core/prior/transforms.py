@@ -39,6 +39,13 @@ def probit(unit: np.ndarray, tail: float = 1e-12) -> np.ndarray:
     return special.ndtri(np.clip(unit, tail, 1 - tail))
 
 
+def rank_scores(values: np.ndarray) -> np.ndarray:
+    """The normal scores of the ranks along the first axis. A NaN gets the middle score."""
+    ranks = stats.rankdata(values, axis=0, nan_policy="omit")
+    counts = np.sum(~np.isnan(values), axis=0)
+    return np.nan_to_num(special.ndtri(ranks / (counts + 1)))
+
+
 class PowerTransform(NamedTuple):
     """`to_real_line`, then standardising, then Yeo and Johnson's (2000) power, which undoes skew.
 

@@ -7,7 +7,6 @@ tempered sequential Monte Carlo finds the posterior's shape, and a mixture is fi
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from tqdm import tqdm
@@ -16,7 +15,7 @@ from calver.compute.memory import fits_in_memory
 from calver.compute.notices import warn
 from calver.compute.parallel import progress
 from calver.core.posterior import Posterior
-from calver.core.posterior.proposal import Evaluate, Proposal
+from calver.core.posterior.proposal import Proposal
 from calver.core.posterior.tempering import possible_draws, temper
 from calver.core.prior import Prior, PriorLike
 from calver.core.prior.prior import insert_fixed
@@ -108,7 +107,9 @@ class _Target:
         return float(value)
 
 
-def _sample(evaluate: _Target, wanted: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, dict]:
+def _sample(
+    evaluate: _Target, wanted: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, dict]:
     d = len(evaluate.prior) - len(evaluate.prior.latent.fixed)
     if not d:
         raise ValueError("every parameter is fixed; give at least one a distribution")
