@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from scipy import sparse
 
 from calver.compute.compiling import compiled
 from calver.compute.memory import fits_in_memory
@@ -13,7 +14,6 @@ from calver.methods.trained.base import View
 
 _BLOCK_VALUES = 500_000
 _SAMPLE = 1000
-_QUERIES_AT_ONCE = 64
 _SPARSE_BELOW = 0.1  # share of counts that are not zero
 _CENTRE_STEP = 1 / 16
 
@@ -57,17 +57,16 @@ class RunningTotals:
         self._data = data
         self.rows = np.arange(len(data))
 
-        # The counts are held as compressed sparse rows.
         width = data[0].size
         parts = []
         for block in _blocks(data):
             places = np.flatnonzero(block != 0)
             per_run = np.diff(places.searchsorted(np.arange(len(block) + 1) * width))
-            parts.append((per_run, (places % width).astype(np.uint32), block.ravel()[places]))
+            parts.append((per_run, (places % width).astype(np.int32), block.ravel()[places]))
         per_run, places, counts = map(np.concatenate, zip(*parts, strict=True))
-        self._counts = np.append(0, per_run.cumsum()), places, counts
-
-        self._norms = _squared_norms_of_totals(*self._counts, data.shape[-1])
+        starts = np.append(0, per_run.cumsum())
+        self._counts = sparse.csr_matrix((counts, places, starts), (len(data), width), float)
+        self._norms = _squared_norms_of_totals(starts, places, counts, data.shape[-1])
         self.centre = (self.subsample(_SAMPLE).mean(axis=0) / _CENTRE_STEP).round() * _CENTRE_STEP
 
     @property
@@ -87,26 +86,17 @@ class RunningTotals:
         return self._between(runs, query[None])[0]
 
     def all_squared_distances(self, queries: np.ndarray) -> np.ndarray:
-        groups = blocks(len(queries), _QUERIES_AT_ONCE)
-        return np.vstack([self._between(self.rows, queries[group]) for group in groups])
+        return self._between(self.rows, queries)
 
     def _between(self, runs: np.ndarray, queries: np.ndarray) -> np.ndarray:
-        norms = squared_norms(queries)
-        # No product exceeds the larger norm, so these fit in 32 bits, which is three times as fast.
-        if len(queries) > 1 and max(norms.max(), self._norms.max()) < 2**31:
-            whole = queries.astype(np.int32)
-            if np.array_equal(whole, queries):
-                queries = whole
-
         squared = np.multiply(self._products(runs, queries).T, -2.0, order="C")
         squared += self._norms[runs]
-        squared += norms[:, None]
+        squared += squared_norms(queries)[:, None]
         return squared.clip(0, out=squared)
 
     def _products(self, runs: np.ndarray, vectors: np.ndarray) -> np.ndarray:
         from_end = vectors.reshape(-1, *self._data.shape[1:])[..., ::-1].cumsum(axis=-1)[..., ::-1]
-        columns = np.ascontiguousarray(from_end.reshape(len(vectors), -1).T, vectors.dtype)
-        return _sparse_products(*self._counts, runs, columns)
+        return self._counts[runs] @ from_end.reshape(len(vectors), -1).T
 
 
 def tabulate(data: np.ndarray, view: View) -> Dense | RunningTotals:
@@ -172,28 +162,6 @@ def _squared_distances(table: np.ndarray, rows: np.ndarray, query: np.ndarray) -
         for j in range(len(query)):
             total += (table[row, j] - query[j]) ** 2
         out[i] = total
-    return out
-
-
-@compiled(nogil=True)
-def _sparse_products(
-    starts: np.ndarray, places: np.ndarray, counts: np.ndarray, rows: np.ndarray, right: np.ndarray
-) -> np.ndarray:
-    """These `rows` of the sparse counts, times the matrix `right`."""
-    out = np.zeros((len(rows), right.shape[1]), right.dtype)
-    for i, row in enumerate(rows):
-        entries = range(starts[row], starts[row + 1])
-        if right.shape[1] == 1:
-            total = 0.0
-            for entry in entries:
-                total += counts[entry] * right[places[entry], 0]
-            out[i, 0] = total
-            continue
-        for entry in entries:
-            count = right.dtype.type(counts[entry])
-            place = places[entry]
-            for j in range(right.shape[1]):
-                out[i, j] += count * right[place, j]
     return out
 
 
