@@ -15,6 +15,7 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import stats
 from scipy.special import ndtr, ndtri, owens_t
 
 from calver.compute import storage
@@ -135,14 +136,13 @@ class SmoothPosterior(Posterior, saved_with="covariance"):
             raise ValueError("pdf needs one or two parameters, all smoothed; use sample instead")
 
         points = self._points(theta)
-        precision = np.linalg.inv(self._correlation)
-        scale = np.sqrt((2 * np.pi) ** d * np.linalg.det(self._correlation)) * self._sd.prod()
-        density = np.zeros(points.shape[:-1])
-        for centre, weight in zip(self.draws, self._rescaled_weights, strict=True):
-            z = (points - centre) / self._sd
-            density += weight * np.exp(-0.5 * np.sum(z @ precision * z, axis=-1))
+        kernel = stats.multivariate_normal(cov=self._correlation)
+        density = sum(
+            weight * kernel.pdf((points - centre) / self._sd)
+            for centre, weight in zip(self.draws, self._rescaled_weights, strict=True)
+        )
         inside = ((points >= self.bounds[0]) & (points <= self.bounds[1])).all(axis=-1)
-        return density * inside / scale
+        return np.reshape(density, inside.shape) * inside / self._sd.prod()
 
     @cached_property
     def _rescaled_weights(self) -> np.ndarray:
