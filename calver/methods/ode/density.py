@@ -161,13 +161,9 @@ def _log_density(
     gradient: np.ndarray,
 ) -> float:
     """It fills in `gradient`. Here and below, `by_x` is the derivative of the value by x."""
-    if len(z) == 2:
-        value, by_beta, by_gamma = _poisson(curve, counts)
-    else:
-        dispersion = math.exp(z[2])
-        value, by_beta, by_gamma, by_phi = _negative_binomial(
-            curve, counts, frequencies, 1 / dispersion
-        )
+    dispersion = math.exp(z[2]) if len(z) == 3 else 0.0
+    value, by_beta, by_gamma, by_phi = _log_likelihood(curve, counts, frequencies, 1 / dispersion)
+    if len(z) == 3:
         value += z[2] - DISPERSION_RATE * dispersion
         gradient[2] = 1 - DISPERSION_RATE * dispersion - by_phi / dispersion
 
@@ -198,40 +194,33 @@ def _interpolate(table: np.ndarray, x: float) -> tuple[float, float]:
 
 
 @compiled(error_model="numpy")
-def _poisson(curve: np.ndarray, counts: np.ndarray) -> tuple[float, float, float]:
-    value = by_beta = by_gamma = 0.0
-    for day, count in enumerate(counts):
-        if math.isnan(count):
-            continue
-        mean = curve[0, day] + _FLOOR
-        value += count * math.log(mean) - mean if count else -mean
-        by_mean = count / mean - 1
-        by_beta += by_mean * curve[1, day]
-        by_gamma += by_mean * curve[2, day]
-    return value, by_beta, by_gamma
-
-
-@compiled(error_model="numpy")
-def _negative_binomial(
+def _log_likelihood(
     curve: np.ndarray, counts: np.ndarray, frequencies: np.ndarray, phi: float
 ) -> tuple[float, float, float, float]:
-    """With variance mean + mean² / phi. `frequencies` counts the days with each count."""
+    """Negative binomial, with variance mean + mean² / phi. An infinite phi is the Poisson.
+
+    `frequencies` counts the days with each count.
+    """
     value = by_beta = by_gamma = by_phi = 0.0
     for day, count in enumerate(counts):
         if math.isnan(count):
             continue
         mean = curve[0, day] + _FLOOR
-        log_ratio = math.log1p(mean / phi)
-        residual = (count - mean) / (mean + phi)
-        value -= (count + phi) * log_ratio
-        if count:
-            value += count * math.log(mean / phi)
-        by_phi -= log_ratio + residual
-        by_mean = residual * phi / mean
+        if math.isinf(phi):
+            value += count * math.log(mean) - mean if count else -mean
+            by_mean = count / mean - 1
+        else:
+            log_ratio = math.log1p(mean / phi)
+            residual = (count - mean) / (mean + phi)
+            value -= (count + phi) * log_ratio
+            if count:
+                value += count * math.log(mean / phi)
+            by_phi -= log_ratio + residual
+            by_mean = residual * phi / mean
         by_beta += by_mean * curve[1, day]
         by_gamma += by_mean * curve[2, day]
 
-    for k in range(frequencies.shape[1]):
+    for k in range(0 if math.isinf(phi) else frequencies.shape[1]):
         rising, slope = _log_rising(phi, frequencies[0, k])
         value += frequencies[1, k] * rising
         by_phi += frequencies[1, k] * slope
