@@ -68,7 +68,7 @@ def test_names_and_short_vectors_are_not_time(simulator, time_axis):
 def test_a_stated_layout_wins_and_goes_with_every_part_and_file(tmp_path):
     runs = calver.simulate(regions, PRIOR, 30, seed=1, layout=DataLayout(time_axis=-2))
     runs.save(tmp_path / "runs.npz")
-    assert runs.layout == DataLayout(0, shape=(40, 30), source="stated")
+    assert runs.layout == DataLayout(0, shape=(40, 30)) and runs.layout.source == "stated"
     assert runs[:2].layout == Simulations.load(tmp_path / "runs.npz").layout == runs.layout
 
     inferred = calver.simulate(lambda theta, rng: regions(theta, rng).T, PRIOR, 30, seed=1)

@@ -312,9 +312,8 @@ def test_a_class_of_ones_own_is_not_saved_as_scipys(tmp_path):
 
 def test_a_file_of_version_2_opens_whole():
     runs = Simulations.load(FIXTURE)
-    assert runs.layout == calver.DataLayout(
-        None, 0, names=["x", "y"], container="frame", shape=(3, 2)
-    )
+    expected = calver.DataLayout(None, 0, names=["x", "y"], shape=(3, 2))
+    assert vars(runs.layout) == vars(expected) | {"container": "frame", "source": "stated"}
     assert runs.prior.dependent == ["a", "b", "c", "d", "e", "f", "g", "rate", "share"]
     again = calver.simulate(echo, runs.prior, len(runs), seed=1)
     np.testing.assert_allclose(again.theta, runs.theta, rtol=1e-7)

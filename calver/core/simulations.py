@@ -24,7 +24,7 @@ from calver.core.inputs.data_sets import (
     parameter_values,
     stacked,
 )
-from calver.core.layout import DataLayout, completed
+from calver.core.layout import DataLayout, amended, completed
 from calver.core.prior import Prior, PriorLike, saving
 from calver.core.prior.joints import SUM_TOLERANCE
 
@@ -151,7 +151,8 @@ def from_stored(path: storage.PathLike, header: saving.Json, arrays: storage.Arr
             container, names = header.get("labels", (None, None))
             header = header | {"joints": [], "layout": {"names": names, "container": container}}
         prior = saving.from_json(header)
-        layout = DataLayout(**header["layout"])
+        fields = {k: tuple(x) if isinstance(x, list) else x for k, x in header["layout"].items()}
+        layout = amended(DataLayout(), **fields)
         return Simulations(prior, arrays["theta"], arrays["data"], layout=layout)
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -25,7 +24,7 @@ from calver.compute.storage import PathLike
 from calver.core.inputs.data_sets import Data, failed_rows, shape_of, usable_sets
 from calver.core.inputs.observed import read_array
 from calver.core.inputs.simulators import Runs, Simulator
-from calver.core.layout import DataLayout, sorted_rows
+from calver.core.layout import DataLayout, amended, sorted_rows
 from calver.core.posterior import Method
 from calver.core.seeds import Seed, as_integer, child, generator
 from calver.core.simulating import run_at
@@ -179,16 +178,16 @@ def _layout_for(layout: DataLayout, shape: tuple[int, ...], time_series: object)
     if not isinstance(time_series, bool | None):
         raise TypeError(f"time_series must be True, False or None, not {time_series!r}")
     if time_series is False:
-        return replace(layout, time_axis=None, source="stated")
+        return amended(layout, time_axis=None, source="stated")
     if not time_series or layout.time_axis is not None or not shape:
         return layout
 
     if layout.row_axis is not None:
-        return replace(layout, time_axis=layout.row_axis, row_axis=None)
+        return amended(layout, time_axis=layout.row_axis, row_axis=None)
     if layout.container == "frame":
-        return replace(layout, time_axis=0, source="stated")
+        return amended(layout, time_axis=0, source="stated")
     unnamed = [axis for axis in reversed(range(len(shape))) if axis or not layout.names]
-    return replace(
+    return amended(
         layout, time_axis=max(unnamed, key=shape.__getitem__, default=0), source="guessed"
     )
 

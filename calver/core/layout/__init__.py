@@ -2,6 +2,7 @@
 
 from calver.core.layout.record import (
     DataLayout,
+    amended,
     axes_in_words,
     checked,
     completed,
@@ -9,4 +10,12 @@ from calver.core.layout.record import (
     warn_if_guessed,
 )
 
-__all__ = ["DataLayout", "axes_in_words", "checked", "completed", "sorted_rows", "warn_if_guessed"]
+__all__ = [
+    "DataLayout",
+    "amended",
+    "axes_in_words",
+    "checked",
+    "completed",
+    "sorted_rows",
+    "warn_if_guessed",
+]

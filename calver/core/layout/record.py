@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from copy import copy
+from dataclasses import KW_ONLY, asdict, dataclass, field
 from typing import Literal
 
 import numpy as np
@@ -12,7 +13,7 @@ import pandas as pd
 from calver.compute.notices import warn
 from calver.core.inputs.data_sets import Labels, listed
 from calver.core.layout.inference import infer_time_axis
-from calver.core.validate import one_of, whole_number
+from calver.core.validate import whole_number
 
 _MOST_AXES = 64  # NumPy's limit
 _NAMED_AXES = {"dict": 0, "frame": 1, "series": 0}
@@ -37,13 +38,16 @@ class DataLayout:
     names : list of str, optional
         Names for the entries of a vector, or for the series or columns of a table. Observed data
         are matched to them. By default they are the names that the simulator gives.
-    container : {"dict", "frame", "series"}, optional
-        Whether `names` are a dict's keys, a table's columns or a vector's index; calver sets it.
     shape : tuple of int, optional
         That of one data set. Runs of another shape are refused.
+
+    Attributes
+    ----------
+    container : {"dict", "frame", "series"} or None
+        Whether `names` are a dict's keys, a table's columns or a vector's index.
     source : {"stated", "inferred", "guessed"}
-        How the time axis became known; calver sets it. "guessed" means that the runs allow another
-        reading as well, and brings a warning where that matters.
+        How the time axis became known. "guessed" means that the runs allow another reading as
+        well, and brings a warning where that matters.
 
     Examples
     --------
@@ -59,21 +63,19 @@ class DataLayout:
     row_axis: int | None = None
     _: KW_ONLY
     names: Sequence[str] | None = None
-    container: str | None = None
+    container: str | None = field(default=None, init=False)
     shape: tuple[int, ...] | None = None
-    source: Literal["stated", "inferred", "guessed"] = "stated"
+    source: Literal["stated", "inferred", "guessed"] = field(default="stated", init=False)
 
     def __post_init__(self) -> None:
         if self.time_axis not in (None, "auto"):
             whole_number("time_axis", self.time_axis, minimum=-_MOST_AXES)
         if self.row_axis is not None:
             whole_number("row_axis", self.row_axis, minimum=-_MOST_AXES)
-        one_of("source", self.source, ("stated", "inferred", "guessed"))
         if self.shape is not None:
             object.__setattr__(self, "shape", tuple(np.ravel(self.shape).tolist()))
-        if self.names is not None and self.container is None:
-            _require_distinct_texts(self.names)
         if self.names is not None:
+            _require_distinct_texts(self.names)
             object.__setattr__(self, "names", tuple(self.names))
 
     @property
@@ -86,6 +88,13 @@ class DataLayout:
         if self.names:
             parts.append(f"names {listed(self.names)}")
         return f"DataLayout({'; '.join([*parts, axes_in_words(self), self.source])})"
+
+
+def amended(layout: DataLayout, **changes: object) -> DataLayout:
+    """A copy with what calver has found out, which may be more than a user can state."""
+    new = copy(layout)
+    vars(new).update(asdict(layout) | changes)
+    return new
 
 
 def axes_in_words(layout: DataLayout) -> str:
@@ -114,14 +123,14 @@ def checked(
     row_axis = _from_zero("row_axis", layout.row_axis, shape)
     if row_axis is not None and row_axis == time_axis:
         raise ValueError(f"axis {row_axis} cannot be both time_axis and row_axis; drop one")
-    layout = replace(layout, time_axis=time_axis, row_axis=row_axis, shape=shape)
+    layout = amended(layout, time_axis=time_axis, row_axis=row_axis, shape=shape)
 
     if labels and layout.names not in (None, labels.names):
         raise ValueError(f"the runs name their outputs {listed(labels.names)}; leave names= out")
     if labels:
-        layout = replace(layout, names=labels.names, container=labels.kind)
+        layout = amended(layout, names=labels.names, container=labels.kind)
     elif layout.names and not layout.container:
-        layout = replace(layout, container=_container(layout, len(layout.names), shape))
+        layout = amended(layout, container=_container(layout, len(layout.names), shape))
 
     named_axis = _NAMED_AXES.get(layout.container or "")
     if len(shape) > 1 and named_axis is not None and named_axis in (time_axis, row_axis):
@@ -145,8 +154,8 @@ def completed(
     allowed = [axis for axis in range(data.ndim - 1) if axis not in taken]
     time_axis, ambiguous = infer_time_axis(data, allowed)
     if time_axis is None and layout.row_axis is not None:
-        return replace(layout, time_axis=None)
-    return replace(layout, time_axis=time_axis, source="guessed" if ambiguous else "inferred")
+        return amended(layout, time_axis=None)
+    return amended(layout, time_axis=time_axis, source="guessed" if ambiguous else "inferred")
 
 
 def warn_if_guessed(layout: DataLayout) -> None:
