@@ -195,9 +195,13 @@ def test_last_seasons_posterior_as_the_prior_gives_that_of_both_seasons():
     def control_sd(posterior):
         return MODEL.control_number(*posterior.sample(4000, seed=1).T).std()
 
+    def total_sd(posterior):
+        return MODEL.incidence(*posterior.sample(1000, seed=1).T, 60).sum(axis=1).std()
+
     assert control_sd(posterior) == pytest.approx(control_sd(exact), rel=0.2)
+    assert total_sd(posterior) == pytest.approx(total_sd(exact), rel=0.2)
     apart = HMCFit(MODEL, prior=marginals_of(prior), **SHORT)(COUNTS, seed=2)
-    assert control_sd(apart) != pytest.approx(control_sd(exact), rel=0.2)
+    assert total_sd(apart) > 1.5 * total_sd(exact)
 
 
 def test_nuts_takes_a_truncated_prior_beside_a_fixed_parameter():
