@@ -38,7 +38,7 @@ class Described(NamedTuple):
         return np.hstack([self.sizes, self.shape])
 
     def take(self, rows: np.ndarray | slice) -> Self:
-        return self._make(part[rows] for part in self)
+        return type(self)(*(part[rows] for part in self))
 
 
 class Features:
