@@ -57,7 +57,7 @@ def snapshot(function: Any, wrap: Callable = copy, made: dict | None = None) -> 
         return copy(value) if isinstance(value, np.ndarray | list | dict) else value
 
     code = function.__code__
-    variables = {"__name__": function.__module__}
+    variables: dict = {"__name__": function.__module__}
     cells = tuple(CellType() for _ in code.co_freevars)
     new = FunctionType(code, variables, None, function.__defaults__, cells)
     new.__kwdefaults__ = function.__kwdefaults__

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import statistics
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -254,7 +255,7 @@ class StateSpace:
 
         alive = np.flatnonzero(logs > -np.inf)
         if len(alive) < len(rows):
-            problem = all_died(self, series, np.bincount(reached[logs == -np.inf]).argmax())
+            problem = all_died(self, series, statistics.mode(reached[logs == -np.inf]))
             problem += f", for {len(rows) - len(alive)} of {len(rows)} draws of the parameters"
             if not len(alive):
                 raise ValueError(f"{problem}; fit the model to these data, or raise particles")

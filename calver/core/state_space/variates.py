@@ -23,7 +23,7 @@ _LAYERS = 256
 _TAIL = 3.6541528853610088  # where the tail of a ziggurat of 256 layers begins
 
 Stream = Any  # it exists only in compiled code
-OPTIONS = {"error_model": "numpy", "forceinline": True}  # 1 / 0 is infinite, as in NumPy
+OPTIONS: dict = {"error_model": "numpy", "forceinline": True}  # 1 / 0 is infinite, as in NumPy
 jitable = register_jitable(**OPTIONS)
 
 
@@ -47,12 +47,14 @@ def _on_stack(typing_context: object, seed: types.Type) -> tuple:
 def stream(seeds: tuple[np.uint64, int, int]) -> Stream:
     """The stream of a seed, a time and a particle. It lasts until the calling function returns."""
     seed, t, particle = seeds
-    return _on_stack(_scramble(_scramble(_scramble(seed) + np.uint64(t)) + np.uint64(particle)))
+    word = _scramble(_scramble(_scramble(seed) + np.uint64(t)) + np.uint64(particle))
+    return _on_stack(word)  # type: ignore[call-arg]
 
 
 def method(function: Callable) -> Callable:
     """Make `function(rng, ...)` available to compiled code as `rng.function(...)`."""
-    register = overload_method(StreamType, function.__name__, jit_options=OPTIONS)
+    name = function.__name__
+    register = overload_method(StreamType, name, jit_options=OPTIONS)  # type: ignore[call-arg]
     register(wraps(function)(lambda *arguments, **keywords: function))
     return function
 
@@ -66,7 +68,7 @@ def _scramble(z: np.uint64) -> np.uint64:
 
 
 @jitable
-def _bits(rng: Stream) -> int:
+def _bits(rng: Stream) -> np.int64:
     """The next 64 random bits, as a signed number."""
     rng[0] += np.uint64(0x9E3779B97F4A7C15)
     return np.int64(_scramble(rng[0]))

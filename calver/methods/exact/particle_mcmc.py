@@ -8,9 +8,13 @@ best trade against the filter's time (Doucet et al. 2015).
 A fit has four stages, all on the prior's normal scores:
 
 1. Tempering with few particles gives a rough posterior, as a population of points.
-2. The number of particles is raised until the variance at those points is small enough.
+2. The number of particles is raised until the variance at those points is small enough. A chain
+   would still stick where the filter is noisier, so more are used in that direction. Each estimate
+   is still unbiased, whatever its number of particles.
 3. In a warm-up the points move as short chains, and a mixture is fitted to where they go.
-4. A few of them go on as the chains. They propose from that mixture, which is now fixed.
+4. A few of them go on as the chains. They propose from that mixture. Each time that their length
+   doubles, one fitted to their own draws is added, as the warm-up may have missed a tail. Changes
+   so rare leave the target as it is (Chimisov et al. 2018).
 """
 
 from __future__ import annotations
@@ -26,7 +30,7 @@ import numpy as np
 
 from calver.compute import cache as disk
 from calver.compute.cancellation import stop_if_cancelled
-from calver.compute.fingerprint import fingerprint
+from calver.compute.fingerprint import fingerprint, loaded_code
 from calver.compute.notices import warn
 from calver.compute.parallel import progress
 from calver.compute.storage import PathLike
@@ -43,10 +47,11 @@ from calver.methods.diagnostics import ConvergenceWarning
 _FIRST_PARTICLES = (100, 1000)
 _MOST_PARTICLES = 20_000
 _LARGEST_VARIANCE = 1.5
-_POINTS_FOR_VARIANCE = 100
+_LARGEST_FACTOR = 16  # by which a noisy corner may have more particles
 _MOVES_IN_WARM_UP = 2
 _MOST_WARM_UP_STEPS = 30
 _STEPS_BETWEEN_LOOKS = 100
+_STUCK = 100  # steps at one point
 _STEPS_WORTH_THREADS = 5000  # particles times observations
 _SECONDS_BETWEEN_SAVES = 10
 
@@ -73,7 +78,8 @@ class ParticleMCMC:
     max_draws : int, default 10000
         In each chain. If these are not enough, there is a warning.
     particles : int, optional
-        By default, enough to bring the variance of the log-likelihood near 1, up to 20,000.
+        At a typical point; where the filter is noisier, up to 16 times as many are used. By
+        default, enough to bring the variance of the log-likelihood near 1, up to 20,000.
     workers : int, optional
         The number of threads; by default, one a core. It does not change the result.
     cache : path, optional
@@ -137,7 +143,7 @@ class ParticleMCMC:
         series = read_series(self.model, data)
         seed = as_integer(seed)
         rng = generator(seed)
-        key = fingerprint([self.model, series, seed])
+        key = fingerprint([self.model, series, seed, loaded_code(object())])
         path = None if self.cache is None else Path(self.cache, f"particle-mcmc-{key}.npz")
         likelihood = _Likelihood(self.model, series, rng, self.workers, path)
         likelihood.known |= _unfinished.pop(key, {})
@@ -145,7 +151,7 @@ class ParticleMCMC:
         try:
             with likelihood.pool, likelihood.bar:
                 z = self._rough_posterior(likelihood, rng)
-                variance = self._choose_particles(likelihood, z[:_POINTS_FOR_VARIANCE])
+                variance = self._choose_particles(likelihood, z)
                 logs = likelihood(z)
                 proposal = _warm_up(likelihood, z, logs, rng)
                 starts = np.resize(np.flatnonzero(logs > -np.inf), self.chains)
@@ -159,7 +165,8 @@ class ParticleMCMC:
 
         size = _least_effective_size(chains)
         if size < self.effective_size:
-            advice = "particles" if variance > _LARGEST_VARIANCE else "max_draws"
+            is_noisy = variance > _LARGEST_VARIANCE or _longest_stay(chains) > _STUCK
+            advice = "particles" if is_noisy else "max_draws"
             warn(
                 f"the chains are worth only {size:.0f} independent draws, so the posterior may be "
                 f"wrong. With {likelihood.particles:,} particles, the log-likelihood's variance is "
@@ -191,11 +198,17 @@ class ParticleMCMC:
         while True:
             with np.errstate(invalid="ignore"):
                 halved_squares = (likelihood(z) - likelihood(z)) ** 2 / 2
-            variance = float(np.fmin(halved_squares, 10).mean())  # one dead filter must not rule
+            variances = np.fmin(halved_squares, 10)  # one dead filter must not rule
+            variance = float(variances.mean())
             enough = variance < _LARGEST_VARIANCE or likelihood.particles == _MOST_PARTICLES
             if enough or self.particles:
-                return variance
+                break
             likelihood.particles = min(round(likelihood.particles * variance), _MOST_PARTICLES)
+
+        likelihood.centre = z.mean(axis=0)
+        logs = np.log(variances.clip(0.01))
+        likelihood.slopes = np.linalg.lstsq(z - likelihood.centre, logs)[0]
+        return variance
 
     def _sample(
         self,
@@ -206,10 +219,14 @@ class ParticleMCMC:
         rng: np.random.Generator,
     ) -> np.ndarray:
         """The chains, shape (chains, draws, d)."""
+        first = proposal
         draws = []
         for step in range(1, self.max_draws + 1):
             metropolis_step(z, logs, likelihood, proposal, rng, independent=step % 4 > 0)
             draws.append(z.copy())
+            if step >= _STEPS_BETWEEN_LOOKS and step.bit_count() == 1:
+                own = Proposal.fit(np.vstack(draws))
+                proposal = Proposal.mix([first, own, own])
             if step % _STEPS_BETWEEN_LOOKS == 0:
                 size = _least_effective_size(np.stack(draws, axis=1))
                 status = f"effective size {size:.0f} of {self.effective_size}"
@@ -234,6 +251,10 @@ def _warm_up(
         if moves > _MOVES_IN_WARM_UP:
             break
     return proposal
+
+
+def _longest_stay(chains: np.ndarray) -> int:
+    return np.unique(np.vstack(chains), axis=0, return_counts=True)[1].max()
 
 
 def _least_effective_size(chains: np.ndarray) -> float:
@@ -262,6 +283,8 @@ class _Likelihood:
         self.rng = rng
         self.path = path
         self.particles = 0
+        # The log of the variance rises along `slopes`, and the particles rise with it.
+        self.centre = self.slopes = np.zeros(len(model.prior))
         self.latest_death = 0
         self.pool = ThreadPoolExecutor(workers or loky.cpu_count())
         self.bar = progress("particle MCMC", None, " filters")
@@ -272,12 +295,14 @@ class _Likelihood:
     def __call__(self, z: np.ndarray) -> np.ndarray:
         theta = self.model.prior.from_normal(z)
         seeds = self.rng.integers(2**63, size=len(z))
-        keys = [hash((self.particles, seed, *row)) for seed, row in zip(seeds, theta, strict=True)]
+        log_factors = np.clip((z - self.centre) @ self.slopes, 0, np.log(_LARGEST_FACTOR))
+        particles = np.rint(self.particles * np.exp(log_factors)).astype(int)
+        keys = list(map(hash, zip(particles, seeds, *theta.T, strict=True)))
         new = [i for i, key in enumerate(keys) if key not in self.known]
 
         is_slow = self.particles * len(self.series.y) > _STEPS_WORTH_THREADS
-        work = partial(filter_once, self.model, self.series, self.particles)
-        results = (self.pool.map if is_slow else map)(work, theta[new], seeds[new])
+        work = partial(filter_once, self.model, self.series)
+        results = (self.pool.map if is_slow else map)(work, particles[new], theta[new], seeds[new])
         for i, (log, reached, _) in zip(new, results, strict=True):
             stop_if_cancelled()
             if log > -np.inf:
@@ -293,5 +318,5 @@ class _Likelihood:
     def save(self) -> None:
         if self.path and self.known:
             keys, logs = map(np.array, zip(*self.known.items(), strict=True))
-            disk.store(self.path, {"keys": keys, "logs": logs})
+            disk.store(self.path, {"keys": keys, "logs": logs}, stamps=())
         self.saved_at = time.monotonic()
