@@ -214,7 +214,7 @@ class Mpox:
         """Plain importance sampling, on a second version of the likelihood."""
         peak = optimize.minimize(lambda z: -self._log_posterior(z[None])[0], np.zeros(18), tol=0.01)
         stages = [(10_000, 0.5), (10_000, 1), (200_000, 1)]
-        return _importance(self.prior, self._log_posterior, peak.x, peak.hess_inv, stages)
+        return importance(self.prior, self._log_posterior, peak.x, peak.hess_inv, stages)
 
     def _log_posterior(self, z):
         theta = calver.Prior(self.prior).from_normal(z)
@@ -262,7 +262,7 @@ class Consett:
             return logs + stats.norm.logpdf(z).sum(axis=1)
 
         stages = [(1500, 0.2), (1500, 0.7), (12_000, 1)]
-        return _importance(prior, log_posterior, np.zeros(4), np.eye(4), stages)
+        return importance(prior, log_posterior, np.zeros(4), np.eye(4), stages)
 
 
 _TOWN = 38_000
@@ -300,7 +300,7 @@ def _filter(beta, recovery, susceptible, reported, data, particles, rng):
     return total
 
 
-def _importance(prior, log_posterior, mean, covariance, stages):
+def importance(prior, log_posterior, mean, covariance, stages):
     """From a Student-t on the normal scores. Only the last stage's draws are kept.
 
     A stage has so many draws, and a power of their weights shapes the next one's proposal.

@@ -98,3 +98,47 @@ def autoregression():
     functions = {"initial": initial, "step": step, "observe": observe, "log_density": log_density}
     model = calver.StateSpace(prior, times=100, **functions)
     return model, model([0.8, 1.0, 0.7], 1)
+
+
+CITY = 100_000
+LOCKDOWN = 35
+
+
+def lockdown():
+    """An SEIR for 90 days, whose contacts fall on day 35. It was written after the defaults.
+
+    The state is S, E, I and the day's onsets, of which a share is reported with overdispersion.
+    """
+
+    def initial(theta, rng):
+        exposed = 1.0 + rng.poisson(10.0)
+        return np.array([CITY - exposed, exposed, 0.0, 0.0])
+
+    def step(state, theta, t, rng):
+        r0, contacts_left, latent_days, infectious_days, _, _ = theta
+        beta = r0 / infectious_days * (contacts_left if t >= LOCKDOWN else 1.0)
+        infections = rng.binomial(state[0], 1 - math.exp(-beta * state[2] / CITY))
+        onsets = rng.binomial(state[1], 1 - math.exp(-1 / latent_days))
+        recoveries = rng.binomial(state[2], 1 - math.exp(-1 / infectious_days))
+        state[0] -= infections
+        state[1] += infections - onsets
+        state[2] += onsets - recoveries
+        state[3] += onsets
+
+    def observe(state, theta, t, rng):
+        return rng.negative_binomial(theta[5], theta[5] / (theta[5] + theta[4] * state[3]))
+
+    def log_density(y, state, theta, t):
+        return log_negative_binomial(y, theta[4] * state[3], theta[5])
+
+    prior = {
+        "r0": stats.lognorm(0.4, scale=2.5),
+        "contacts_left": stats.beta(2, 2),
+        "latent_days": stats.lognorm(0.3, scale=3),
+        "infectious_days": stats.lognorm(0.3, scale=4),
+        "reported": stats.beta(2, 4),
+        "size": stats.lognorm(1, scale=10),
+    }
+    functions = {"initial": initial, "step": step, "observe": observe, "log_density": log_density}
+    model = calver.StateSpace(prior, times=90, accumulators=[3], **functions)
+    return model, model([3.0, 0.25, 3.5, 4.0, 0.3, 15.0], 1)

@@ -39,7 +39,7 @@ def test_the_posterior_is_exact():
 
 
 def test_it_is_exact_with_a_noisy_likelihood_too():
-    posterior = quick(particles=10, effective_size=1000)(level_data(), seed=1)
+    posterior = quick(particles=5, effective_size=1000)(level_data(), seed=1)
     assert posterior.info["log_likelihood_variance"] > 1
     assert max(errors(posterior, level_data())) < 0.15
 
@@ -64,6 +64,24 @@ def test_sharper_data_get_more_particles():
     posterior = quick()(jumpy, seed=1)
     assert posterior.info["particles"] > fitted().info["particles"]
     assert posterior.info["log_likelihood_variance"] < 1.5
+
+
+def test_points_where_the_filter_is_noisier_get_more_particles(monkeypatch):
+    """The level has to jump, which few particles do if the volatility is low."""
+    filter_once = particle_mcmc.filter_once
+    calls = []
+
+    def recorded(model, series, particles, theta, seed):
+        calls.append((particles, theta[1]))
+        return filter_once(model, series, particles, theta, seed)
+
+    monkeypatch.setattr(particle_mcmc, "filter_once", recorded)
+    jumpy = level_data()
+    jumpy[3] += 9
+    quick(particles=100, workers=1)(jumpy, seed=1)
+    particles, volatility = np.array(calls[-400:]).T
+    assert particles.min() == 100
+    assert volatility[particles > 100].mean() < volatility[particles == 100].mean()
 
 
 def test_threads_do_not_change_the_result():

@@ -72,6 +72,14 @@ def test_gradient_matches_finite_differences(model, theta):
         assert abs(slope - difference).max() < 1e-7 * abs(difference).max()
 
 
+def test_gradient_matches_that_of_scipys_solution():
+    model, theta = SVEIR(9547, 0.5), (1.5, 0.125)
+    _, *slopes = model.solver(100, gradient=True)(*theta)
+    for slope, step in zip(slopes, 1e-4 * np.eye(2), strict=True):
+        above, below = (scipy_incidence(model, *theta + h, 100) for h in (step, -step))
+        assert abs(slope - (above - below) / 2e-4).max() < 2e-3 * abs(slope).max()
+
+
 def test_arrays_of_rates_broadcast():
     model = SVEIR(500)
     curves = model.incidence([[1.0], [2.0]], [0.1, 0.2, 0.3], 30)
