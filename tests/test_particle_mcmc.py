@@ -4,7 +4,8 @@ from functools import cache
 
 import numpy as np
 import pytest
-from state_space_problems import drifting_level, kalman, level_data, small_sir
+from scipy import stats
+from state_space_problems import TIMES, drifting_level, kalman, level_data, small_sir
 
 import calver
 from calver.methods.exact import particle_mcmc
@@ -102,6 +103,19 @@ def test_short_chains_warn_and_the_advice_helps(settings, advice, followed, recw
         quick(**settings)(level_data(), seed=1)
     quick(**settings | followed)(level_data(), seed=1)
     assert not recwarn
+
+
+def test_a_parameter_that_the_data_ignore_never_reaches_its_bound():
+    """At a share of exactly 1, the model's log density is NaN."""
+    posterior = calver.ParticleMCMC(small_sir(), effective_size=5000)([np.nan] * 5 + [0], seed=1)
+    assert posterior.summary()["sd"]["reported"] == pytest.approx(stats.beta(4, 3).std(), rel=0.1)
+
+
+def test_data_far_in_the_priors_tail_are_warned_of():
+    steep = 300 * np.column_stack([TIMES, TIMES])
+    with pytest.warns(calver.CalverWarning) as caught:
+        quick(particles=20, max_draws=200)(steep, seed=1)
+    assert any("prior's tail" in str(warning.message) for warning in caught)
 
 
 def test_impossible_data_are_refused_by_the_observation():

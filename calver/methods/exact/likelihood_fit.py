@@ -22,8 +22,7 @@ from calver.core.validate import whole_number
 from calver.methods.diagnostics import ConvergenceWarning
 from calver.methods.exact.importance import Sample, importance_sample
 from calver.methods.exact.laplace import find_peaks, widened
-
-_LARGEST_SCORE = 8  # a little beyond it, a CDF rounds to 1
+from calver.methods.exact.tails import LARGEST_SCORE, warn_if_cut_off
 
 
 @dataclass(eq=False)
@@ -103,11 +102,7 @@ class LikelihoodFit:
                 "log_likelihood gave NaN, which was read as impossible. If that is meant, return "
                 "-np.inf there; if it comes from overflow or from gaps in the data, mend that"
             )
-        if np.max(weights @ (np.abs(z) > _LARGEST_SCORE - 1)) > 0.01:
-            warn(
-                "the data pull the posterior so far into the prior's tail that it may be cut off "
-                "there; widen the prior, or check the model and the data's units"
-            )
+        warn_if_cut_off(z, weights)
         info |= {"route": route, "evaluations": len(values)}
         return Posterior(self.prior, self._theta(z), weights=weights, info=info)
 
@@ -146,7 +141,7 @@ class LikelihoodFit:
     def _theta(self, z: np.ndarray) -> np.ndarray:
         """The parameters, from the free ones' normal scores. A fixed one may have any score."""
         z = insert_fixed(list(self.prior), self._prior.latent.fixed, z)
-        return self._prior.from_normal(z.clip(-_LARGEST_SCORE, _LARGEST_SCORE))
+        return self._prior.from_normal(z.clip(-LARGEST_SCORE, LARGEST_SCORE))
 
     def _checked(self, theta: np.ndarray, data: object) -> float:
         try:

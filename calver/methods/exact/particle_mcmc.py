@@ -43,6 +43,7 @@ from calver.core.state_space.kernels import Series
 from calver.core.state_space.model import StateSpace, all_died, filter_once, read_series
 from calver.core.validate import whole_number
 from calver.methods.diagnostics import ConvergenceWarning
+from calver.methods.exact.tails import LARGEST_SCORE, warn_if_cut_off
 
 _FIRST_PARTICLES = (100, 1000)
 _MOST_PARTICLES = 20_000
@@ -163,6 +164,7 @@ class ParticleMCMC:
         finally:
             likelihood.save()
 
+        warn_if_cut_off(np.vstack(chains))
         size = _least_effective_size(chains)
         if size < self.effective_size:
             is_noisy = variance > _LARGEST_VARIANCE or _longest_stay(chains) > _STUCK
@@ -298,7 +300,8 @@ class _Likelihood:
         log_factors = np.clip((z - self.centre) @ self.slopes, 0, np.log(_LARGEST_FACTOR))
         particles = np.rint(self.particles * np.exp(log_factors)).astype(int)
         keys = list(map(hash, zip(particles, seeds, *theta.T, strict=True)))
-        new = [i for i, key in enumerate(keys) if key not in self.known]
+        possible = np.flatnonzero(np.abs(z).max(axis=1) < LARGEST_SCORE)
+        new = [i for i in possible if keys[i] not in self.known]
 
         is_slow = self.particles * len(self.series.y) > _STEPS_WORTH_THREADS
         work = partial(filter_once, self.model, self.series)
