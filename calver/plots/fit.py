@@ -4,9 +4,8 @@ import numpy as np
 from matplotlib import dates
 from matplotlib.axes import Axes
 
+from calver.checks.fit.answers import Evidence
 from calver.checks.fit.layout import Columns
-from calver.checks.fit.misfit import Oddity
-from calver.checks.fit.resemblance import Resemblance
 from calver.checks.predictive import Band, band
 from calver.plots import sbc, style
 
@@ -18,16 +17,12 @@ _TITLES = (
 )
 
 
-def overview(
-    columns: Columns,
-    rows: np.ndarray,
-    oddities: list[Oddity],
-    local: sbc.Report,
-    match: Resemblance | None,
-    answers: dict[str, str],
-) -> np.ndarray:
-    """A row of panels for each series. `rows` are the data, and then the nearest runs."""
-    odd = [place for oddity in oddities for place in oddity.columns]
+def overview(evidence: Evidence, answers: dict[str, str]) -> np.ndarray:
+    """A row of panels for each series."""
+    columns = evidence.columns
+    rows = evidence.rows
+    match = evidence.match
+    odd = [place for oddity in evidence.misfit.oddities for place in oddity.columns]
     groups = columns.groups if columns.in_series else [np.arange(rows.shape[1])]
     groups = sorted(groups, key=lambda group: not np.isin(group, odd).any())[:_MOST_SERIES]
     width = 3 if match else 2
@@ -38,9 +33,9 @@ def overview(
         row[1].set_axis_off()
         if match:
             _over_band(columns, group, rows[0], match.band, "fitted model", row[2], [])
-    if len(local.ranks):
+    if len(evidence.local.ranks):
         axes[0, 1].set_axis_on()
-        sbc.ecdf(local, list(local.table.index), axes[0, 1])
+        sbc.ecdf(evidence.local, list(evidence.local.table.index), axes[0, 1])
     for ax, title, answer in zip(axes[0], _TITLES, answers.values(), strict=False):
         ax.set_title(f"{title} {answer.capitalize()}")
     return axes

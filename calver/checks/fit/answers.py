@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from calver.checks.fit.layout import Columns, amount
-from calver.checks.fit.misfit import Misfit, Oddity
+from calver.checks.fit.misfit import Misfit
 from calver.checks.fit.resemblance import Resemblance
 from calver.checks.fitting import Fit
 from calver.checks.sbc.report import Report, problems
@@ -21,6 +21,7 @@ _MOST_PRINTED = 3
 class Evidence(NamedTuple):
     alpha: float
     columns: Columns
+    rows: np.ndarray  # the data, and then the nearest runs
     fitted: Fit  # to the observed data
     misfit: Misfit  # for question 1
     local: Report  # for question 2
@@ -37,18 +38,7 @@ class Answer(NamedTuple):
     advice: str = ""
 
 
-def rejections(evidence: Evidence) -> list[Oddity]:
-    """One fault trips several scores, so only the oddest of those that overlap is kept."""
-    kept: list[Oddity] = []
-    vaguest_last = sorted(evidence.misfit.oddities, key=lambda oddity: oddity.kind == "shape")
-    for oddity in vaguest_last:
-        repeats = any(np.isin(other.columns, oddity.columns).any() for other in kept)
-        if oddity.p_value <= SHARES["model"] * evidence.alpha and not repeats:
-            kept.append(oddity)
-    return kept
-
-
-def about_model(evidence: Evidence, oddities: list[Oddity]) -> Answer:
+def about_model(evidence: Evidence) -> Answer:
     level = SHARES["model"] * evidence.alpha
     lines = [
         f"Ranked among {evidence.ranked:,} runs of the model, they have "
@@ -58,10 +48,10 @@ def about_model(evidence: Evidence, oddities: list[Oddity]) -> Answer:
     if failed:
         lines[0] += f" {failed:,} of the {evidence.given:,} runs had failed, and were left out."
 
-    if oddities:
+    if evidence.misfit.oddities:
         return Answer(
             NO,
-            lines + [oddity.detail for oddity in oddities[:_MOST_PRINTED]],
+            lines + [oddity.detail for oddity in evidence.misfit.oddities[:_MOST_PRINTED]],
             "look for a fault of reporting there, and mark such values as missing (NaN). "
             "Otherwise change the model or widen its prior; no method can repair this",
         )
@@ -72,7 +62,7 @@ def about_model(evidence: Evidence, oddities: list[Oddity]) -> Answer:
     return Answer(YES, lines)
 
 
-def about_method(evidence: Evidence, oddities: list[Oddity]) -> Answer:
+def about_method(evidence: Evidence) -> Answer:
     if evidence.fitted.error:
         reason = f"It gave no posterior for these data ({evidence.fitted.error})."
         return Answer(NO, [reason], "settle question 1 first, and then repair the method")
@@ -91,7 +81,7 @@ def about_method(evidence: Evidence, oddities: list[Oddity]) -> Answer:
     if len(local.warned):
         lines.append(f"{len(local.warned):,} of those fits gave a warning; see .local.warned.")
 
-    caveats, advice = _caveats(evidence, oddities)
+    caveats, advice = _caveats(evidence)
     if not local.passed:
         advice = advice or "train the method on more runs, or use another; see .local.plot()"
         return Answer(NO, lines + caveats, advice)
@@ -101,20 +91,19 @@ def about_method(evidence: Evidence, oddities: list[Oddity]) -> Answer:
     return Answer(YES, lines)
 
 
-def _caveats(evidence: Evidence, oddities: list[Oddity]) -> tuple[list[str], str]:
+def _caveats(evidence: Evidence) -> tuple[list[str], str]:
     """Why right ranks on the nearest runs would not vouch for the method, and what to do."""
     local = evidence.local
     misfit = evidence.misfit
     # Once the model is rejected, a milder sign of distance costs no false alarm.
-    level = evidence.alpha * (1 if oddities else SHARES["near"])
+    level = evidence.alpha * (1 if misfit.oddities else SHARES["near"])
     if misfit.distance_p <= level:
         reason = (
             f"The nearest runs are not near: only {misfit.distance_p:.2%} of data sets lie so far "
             "from theirs. So the posterior is not to be trusted, whatever the ranks show."
         )
-        far = next(oddity for oddity in misfit.oddities if oddity.kind == "far")
-        if all(oddity.kind != "far" for oddity in oddities):
-            reason += f" {far.detail}"
+        if all(oddity.kind != "far" for oddity in misfit.oddities):
+            reason += f" {misfit.far.detail}"
         advice = "move or widen the prior, or change the model, until runs resemble the data"
         return [reason], advice
 

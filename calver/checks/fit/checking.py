@@ -151,8 +151,9 @@ def check_fit(
     evidence = Evidence(
         alpha=alpha,
         columns=columns,
+        rows=rows[np.append(0, nearest + 1)],
         fitted=fitted,
-        misfit=misfit(ranked, columns),
+        misfit=misfit(ranked, columns, SHARES["model"] * alpha),
         local=local,
         match=match,
         overlap="".join(overlaps[:1]),
@@ -160,7 +161,7 @@ def check_fit(
         worked=len(pool),
         ranked=len(ranked) - 1,
     )
-    return FitReport(evidence, pool.theta, rows[np.append(0, nearest + 1)])
+    return FitReport(evidence, pool.theta)
 
 
 def _index_of(observed: object) -> pd.Index:

@@ -43,7 +43,8 @@ class Oddity(NamedTuple):
 
 class Misfit(NamedTuple):
     p_value: float
-    oddities: list[Oddity]  # the oddest first
+    oddities: list[Oddity]  # those that reject the model
+    far: Oddity  # where the nearest runs differ most, whether or not that rejects it
     distance_p: float  # the share of rows that lie as far from their nearest
 
 
@@ -54,17 +55,25 @@ class _Score(NamedTuple):
     places: np.ndarray = np.empty(0, int)
 
 
-def misfit(rows: np.ndarray, columns: Columns) -> Misfit:
+def misfit(rows: np.ndarray, columns: Columns, level: float) -> Misfit:
+    """A p-value of `level` or less rejects the model."""
     residuals = _Residuals(rows, columns)
     scores = [_impossible(rows, columns), *residuals.scores()]
-    p_value, each = p_values(np.column_stack([score.values for score in scores]))
-    oddities = [
-        Oddity(score.kind, p, score.detail, score.places)
-        for score, p in zip(scores, each.tolist(), strict=True)
-    ]
-    oddities.sort(key=lambda oddity: oddity.p_value)
+    each = p_values(np.column_stack([score.values for score in scores])).tolist()
+    found = {
+        score.kind: Oddity(score.kind, p, score.detail, score.places)
+        for score, p in zip(scores, each, strict=True)
+    }
+
+    # One fault trips several scores, so of those that overlap only the oddest is kept. A shape is
+    # the vaguest, and comes last.
+    kept: list[Oddity] = []
+    for oddity in sorted(found.values(), key=lambda x: (x.kind == "shape", x.p_value)):
+        repeats = any(np.isin(other.columns, oddity.columns).any() for other in kept)
+        if oddity.p_value <= level and not repeats:
+            kept.append(oddity)
     distance = residuals.distance.round(7)
-    return Misfit(p_value, oddities, float(np.mean(distance >= distance[0])))
+    return Misfit(min(each), kept, found["far"], float(np.mean(distance >= distance[0])))
 
 
 def _impossible(rows: np.ndarray, columns: Columns) -> _Score:

@@ -56,21 +56,20 @@ class FitReport:
         The false-alarm rate, over all tests.
     """
 
-    def __init__(self, evidence: answers.Evidence, theta: np.ndarray, rows: np.ndarray) -> None:
+    def __init__(self, evidence: answers.Evidence, theta: np.ndarray) -> None:
         self._evidence = evidence
-        self._rows = rows  # the data, and then the nearest runs
         self.alpha = evidence.alpha
         self.local = evidence.local
         self.misfit_p = evidence.misfit.p_value
-        self.oddities = answers.rejections(evidence)
+        self.oddities = evidence.misfit.oddities
         self.predictive = evidence.match.table.drop(columns="detail") if evidence.match else None
         self.posterior = evidence.fitted.posterior
         self.warnings = list(dict.fromkeys(evidence.fitted.warnings))
         self.uninformed = _uninformed(self.posterior, theta) if self.posterior else []
         self.strained = _in_prior_tails(self.posterior, theta) if self.posterior else []
 
-        model = answers.about_model(evidence, self.oddities)
-        method = answers.about_method(evidence, self.oddities)
+        model = answers.about_model(evidence)
+        method = answers.about_method(evidence)
         fit = answers.about_fit(evidence, answers.NO in (model.word, method.word))
         self._answers = [model, method, fit]
         self.answers = {"model": model.word, "method": method.word, "fit": fit.word}
@@ -92,10 +91,7 @@ class FitReport:
         """
         from calver.plots.fit import overview
 
-        found = self._evidence
-        return overview(
-            found.columns, self._rows, self.oddities, self.local, found.match, self.answers
-        )
+        return overview(self._evidence, self.answers)
 
     def __repr__(self) -> str:
         lines = [

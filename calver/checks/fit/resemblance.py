@@ -28,7 +28,7 @@ def resemblance(rows: np.ndarray, columns: Columns) -> Resemblance:
     z = np.abs(scaled - np.median(scaled, axis=0)) / (scaled.std(axis=0) + 1e-3)
     # A feature may be too high or too low. Two distances judge the data as a whole.
     scores = np.column_stack([values, -values, np.mean(z**2, axis=1), _mahalanobis(scaled)])
-    _, each = p_values(scores)
+    each = p_values(scores)
 
     low, high = np.quantile(values[1:], [0.025, 0.975], axis=0)
     two_sided = each[:-2].reshape(2, -1).min(axis=0)
