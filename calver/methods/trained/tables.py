@@ -8,7 +8,6 @@ from scipy import sparse
 from calver.compute.compiling import compiled
 from calver.compute.memory import fits_in_memory
 from calver.core.arrays import blocks, squared_norms
-from calver.core.inputs.data_sets import failed_rows
 from calver.core.summaries import cumulative
 from calver.methods.trained.base import View
 
@@ -57,16 +56,10 @@ class RunningTotals:
         self._data = data
         self.rows = np.arange(len(data))
 
-        width = data[0].size
-        parts = []
-        for block in _blocks(data):
-            places = np.flatnonzero(block != 0)
-            per_run = np.diff(places.searchsorted(np.arange(len(block) + 1) * width))
-            parts.append((per_run, (places % width).astype(np.int32), block.ravel()[places]))
-        per_run, places, counts = map(np.concatenate, zip(*parts, strict=True))
-        starts = np.append(0, per_run.cumsum())
-        self._counts = sparse.csr_matrix((counts, places, starts), (len(data), width), float)
-        self._norms = _squared_norms_of_totals(starts, places, counts, data.shape[-1])
+        self._counts = sparse.vstack([_without_zeros(block) for block in _blocks(data)])
+        self._norms = _squared_norms_of_totals(
+            self._counts.indptr, self._counts.indices, self._counts.data, data.shape[-1]
+        )
         self.centre = (self.subsample(_SAMPLE).mean(axis=0) / _CENTRE_STEP).round() * _CENTRE_STEP
 
     @property
@@ -119,33 +112,31 @@ def _blocks(array: np.ndarray) -> list[np.ndarray]:
     return [array[rows] for rows in blocks(len(array), size)]
 
 
+def _without_zeros(runs: np.ndarray) -> sparse.csr_matrix:
+    places = np.flatnonzero(runs != 0)  # SciPy's own search takes several times as long
+    shape = len(runs), runs[0].size
+    return sparse.csr_matrix((runs.ravel()[places], divmod(places, shape[1])), shape, float)
+
+
 def _finite_summaries(data: np.ndarray, view: View) -> tuple[np.ndarray, np.ndarray]:
     """The summaries without NaN, in the smallest type that holds them, and their rows in `data`."""
     table = np.empty((0, 0), np.int8)
     usable = []
     filled = 0
-    dtype: np.dtype
     for block in _blocks(data):
         rows = view(block).reshape(len(block), -1)
-        if failed_rows(rows).all():  # then they have no shape of their own
-            usable.append(np.zeros(len(rows), bool))
+        usable.append(np.isfinite(rows).all(axis=1))
+        rows = rows[usable[-1]]
+        if not len(rows):  # failed runs have no shape of their own
             continue
 
-        if rows.dtype.kind == "f":
-            usable.append(np.isfinite(rows).all(axis=1))
-            rows = rows[usable[-1]]
-            dtype = np.dtype(float)
-        else:
-            usable.append(np.ones(len(rows), bool))
+        dtype: np.dtype = np.dtype(float)
+        if rows.dtype.kind != "f":
             dtype = np.min_scalar_type(min(int(rows.min()), -int(rows.max()) - 1, -1))
-
         dtype = np.promote_types(table.dtype, dtype)
-        if dtype != table.dtype or not table.size:
+        if dtype != table.dtype or not filled:
             fits_in_memory("the summaries", len(data) * rows.shape[1] * dtype.itemsize)
-            wider = np.empty((len(data), rows.shape[1]), dtype)
-            if filled:
-                wider[:filled] = table[:filled]
-            table = wider
+            table = table.astype(dtype) if filled else np.empty((len(data), rows.shape[1]), dtype)
         table[filled : filled + len(rows)] = rows
         filled += len(rows)
 
