@@ -26,10 +26,12 @@ _LARGEST_S = 12.0
 _ROOT_TWO_PI = 2.5066283
 
 
+@compiled()
 def block_size(d: int) -> int:
     return 1 + 2 * d + d * (d - 1) // 2
 
 
+@compiled(nogil=True, fastmath={"reassoc", "contract", "arcp"}, error_model="numpy")
 def loss(
     outputs: np.ndarray, y: np.ndarray, margins: np.ndarray, kinds: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -38,18 +40,10 @@ def loss(
     `margins`, of shape (rows, d, 2), are the distances from y down and up to its bounds, or to the
     ends of its cell.
     """
-    raw = outputs.reshape(len(y), -1, block_size(len(kinds)))
-    losses, gradient = _loss(raw, y, margins, kinds)
-    return losses, gradient.reshape(outputs.shape)
-
-
-@compiled(nogil=True, fastmath={"reassoc", "contract", "arcp"}, error_model="numpy")
-def _loss(
-    raw: np.ndarray, y: np.ndarray, margins: np.ndarray, kinds: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+    d = len(kinds)
+    raw = outputs.reshape(len(y), -1, block_size(d))
     n, blocks, size = raw.shape
     components = blocks - 1
-    d = len(kinds)
     losses = np.empty(n)
     gradient = np.zeros(raw.shape, raw.dtype)
 
@@ -103,7 +97,7 @@ def _loss(
             for i in range(1, size):
                 gradient[row, 0, i] -= responsibilities[k] * own[k, i]
                 gradient[row, k + 1, i] = -_OWN_SHARE * responsibilities[k] * own[k, i]
-    return losses, gradient
+    return losses, gradient.reshape(outputs.shape)
 
 
 @compiled(nogil=True, error_model="numpy")

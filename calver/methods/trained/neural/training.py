@@ -5,6 +5,7 @@ When that score stops improving, the next smaller learning rate is used, until n
 """
 
 from collections.abc import Callable
+from copy import deepcopy
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -60,18 +61,24 @@ def train(examples: Examples, rng: np.random.Generator, single: bool) -> Layers:
     folds = np.array([np.roll(order, -member * held) for member in range(members)])
     held_out, seen = np.split(folds, [held], axis=1)
 
-    descent = _Descent(examples, _initial_layers(examples, members, components, rng), window=steps)
-    best = [layer.copy() for layer in descent.average]
+    layers = _initial_layers(examples, members, components, rng)
+    optimisers = [Optimiser(layer) for layer in layers]
+    average = deepcopy(layers)  # over about the last round, which has less noise
+    best = deepcopy(layers)
     lowest = examples.score(best, held_out)[0]
-    stage = stalls = 0
+    stage = stalls = taken = 0
     with progress("training the networks", None, "round") as bar:
         for done in range(1, _MOST_ROUNDS + 1):
             for picks in rng.integers(n - held, size=(steps, members, batch)):
-                descent.step(np.take_along_axis(seen, picks, axis=1), rates[stage])
+                taken += 1
+                rate = rates[stage] * min(1, taken / 10)  # a warm-up
+                _step(examples, np.take_along_axis(seen, picks, axis=1), layers, optimisers, rate)
+                for mean, layer in zip(average, layers, strict=True):
+                    mean += (layer - mean) / min(taken / 3 + 1, steps)
 
-            loss = examples.score(descent.average, held_out)[0]
+            loss = examples.score(average, held_out)[0]
             improved = loss < lowest
-            for kept, layer in zip(best, descent.average, strict=True):
+            for kept, layer in zip(best, average, strict=True):
                 kept[improved] = layer[improved]
             stalls = 0 if np.mean(lowest - loss) > _LEAST_GAIN * d**0.5 else stalls + 1
             lowest = np.fmin(lowest, loss)
@@ -115,43 +122,26 @@ def _initial_layers(
     return layers
 
 
-class _Descent:
-    """Stochastic gradient descent. `average` follows the last `window` steps, with less noise."""
+def _step(
+    examples: Examples, rows: np.ndarray, layers: Layers, optimisers: list[Optimiser], rate: float
+) -> None:
+    """One step of stochastic gradient descent on these `rows`, made in `layers` itself."""
+    n = len(examples.y)
 
-    def __init__(self, examples: Examples, layers: Layers, window: int) -> None:
-        self._examples = examples
-        self._layers = layers
-        self._window = window
-        self._steps = 0
-        self._optimisers = [Optimiser(layer) for layer in layers]
-        self.average = [layer.copy() for layer in layers]
+    # The gradient is clipped, since one wild run must not undo the training.
+    _, by_output, backward = examples.score(layers, rows)
+    norms = _norms(by_output)
+    by_output /= np.maximum(1, norms / max(10 * np.median(norms), 1))
 
-    def step(self, rows: np.ndarray, rate: float) -> None:
-        self._steps += 1
-        rate *= min(1, self._steps / 10)  # a warm-up
-        n = len(self._examples.y)
+    for layer, optimiser, gradient in zip(layers, optimisers, backward(by_output), strict=True):
+        layer -= rate * optimiser.direction(gradient)
+        layer[:, :-1] *= 1 - min(rate * 1000 / n, 0.1)  # weight decay
 
-        # The gradient is clipped, since one wild run must not undo the training.
-        _, by_output, backward = self._examples.score(self._layers, rows)
-        norms = _norms(by_output)
-        by_output /= np.maximum(1, norms / max(10 * np.median(norms), 1))
-
-        gradients = backward(by_output)
-        for layer, optimiser, gradient in zip(
-            self._layers, self._optimisers, gradients, strict=True
-        ):
-            layer -= rate * optimiser.direction(gradient)
-            layer[:, :-1] *= 1 - min(rate * 1000 / n, 0.1)  # weight decay
-        self._prune(rate * _LASSO_PENALTY * (2000 * _HIDDEN[0] / n) ** 0.5)
-
-        for mean, layer in zip(self.average, self._layers, strict=True):
-            mean += (layer - mean) / min(self._steps / 3 + 1, self._window)
-
-    def _prune(self, amount: float) -> None:
-        """A group lasso: a penalised input is dropped unless the gradient keeps restoring it."""
-        weights = self._layers[0][:, self._examples.unpenalised : -1]
-        norms = _norms(weights) + 1e-12
-        weights *= np.maximum(1 - amount / norms / (1 + (norms / _LARGE_NORM) ** 2), 0)
+    # A group lasso: a penalised input is dropped unless the gradient keeps restoring it.
+    amount = rate * _LASSO_PENALTY * (2000 * _HIDDEN[0] / n) ** 0.5
+    weights = layers[0][:, examples.unpenalised : -1]
+    norms = _norms(weights) + 1e-12
+    weights *= np.maximum(1 - amount / norms / (1 + (norms / _LARGE_NORM) ** 2), 0)
 
 
 def _norms(rows: np.ndarray) -> np.ndarray:
