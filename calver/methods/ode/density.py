@@ -87,7 +87,7 @@ class Density:
         self._frame = np.append(table[:, 0, [0, -1]], slope)
 
     def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
-        curve = self._solver(*_rates(z, self._frame))
+        curve = self._solver(*_locate(z, self._frame)[:2])
         gradient = np.empty(len(z))
         value = _log_density(
             z, self._frame, self._table, curve, self._counts, self._frequencies, gradient
@@ -101,7 +101,7 @@ class Density:
 
     def rates(self, z: np.ndarray) -> np.ndarray:
         """Rows of z as rows of (beta, gamma)."""
-        return np.array([_rates(row, self._frame) for row in z])
+        return np.array([_locate(row, self._frame)[:2] for row in z])
 
     def coordinates(self, beta: float, gamma: float) -> np.ndarray:
         """The z[:2] of a point, moved just inside the box if it is on the edge."""
@@ -126,22 +126,18 @@ def _stretch(line: float, frame: np.ndarray) -> tuple[float, float, float, float
 
 
 @compiled()
-def _locate(z: np.ndarray, frame: np.ndarray) -> tuple[float, float, float, float]:
-    """The shares across and along, the line, and the range of all lines."""
+def _locate(z: np.ndarray, frame: np.ndarray) -> tuple[float, ...]:
+    """beta and gamma, the shares across and along, the line, and the range of all lines."""
     beta_low, beta_high, gamma_low, gamma_high, slope = frame
     across = 1 / (1 + math.exp(-z[0]))
     along = 1 / (1 + math.exp(-z[1]))
     span = beta_high - beta_low + slope * (gamma_high - gamma_low)
-    return across, along, beta_low - slope * gamma_high + across * span, span
+    line = beta_low - slope * gamma_high + across * span
 
-
-@compiled()
-def _rates(z: np.ndarray, frame: np.ndarray) -> tuple[float, float]:
-    beta_low, beta_high, gamma_low, gamma_high, slope = frame
-    _, along, line, _ = _locate(z, frame)
     low, high, _, _ = _stretch(line, frame)
     gamma = low + along * (high - low)
-    return _clip(line + slope * gamma, beta_low, beta_high), _clip(gamma, gamma_low, gamma_high)
+    beta = _clip(line + slope * gamma, beta_low, beta_high)
+    return beta, _clip(gamma, gamma_low, gamma_high), across, along, line, span
 
 
 @compiled()
@@ -167,14 +163,13 @@ def _log_density(
         value += z[2] - DISPERSION_RATE * dispersion
         gradient[2] = 1 - DISPERSION_RATE * dispersion - by_phi / dispersion
 
-    beta, gamma = _rates(z, frame)
+    beta, gamma, across, along, line, span = _locate(z, frame)
     beta_prior, beta_slope = _interpolate(table[0], beta)
     gamma_prior, gamma_slope = _interpolate(table[1], gamma)
     by_beta += beta_slope
     by_along = by_gamma + gamma_slope + frame[4] * by_beta  # by gamma, staying on the line
 
     # From the rates to z, by the chain rule, with the Jacobian of that change.
-    across, along, line, span = _locate(z, frame)
     low, high, d_low, d_high = _stretch(line, frame)
     length = high - low
     d_length = d_high - d_low

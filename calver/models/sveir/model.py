@@ -56,9 +56,12 @@ class _Model(ABC):
 
     def _curves(self, beta: ArrayLike, gamma: ArrayLike, days: int) -> np.ndarray:
         curve = self.solver(days)
-        pairs = np.broadcast(_rates("beta", beta), _rates("gamma", gamma))
+        pairs = np.broadcast(beta, gamma)
         fits_in_memory(f"{pairs.size:,} curves of {days:,} days", 16 * pairs.size * days)
-        return np.reshape([curve(*pair) for pair in pairs], (*pairs.shape, days))
+        curves = [
+            curve(number("beta", b, 0, MAX_RATE), number("gamma", g, 0, MAX_RATE)) for b, g in pairs
+        ]
+        return np.reshape(curves, (*pairs.shape, days))
 
     @abstractmethod
     def _constants(self) -> np.ndarray:
@@ -200,13 +203,3 @@ class SIR(_Model):
 
     def _constants(self) -> np.ndarray:
         return np.array([self.population, self.population - 1, 0, 1, 0, NO_LATENCY])
-
-
-def _rates(name: str, value: ArrayLike) -> np.ndarray:
-    rates = np.asarray(value)
-    if rates.dtype.kind not in "iuf":
-        raise TypeError(f"{name} must be a number or an array of numbers, not {value!r}")
-    invalid = rates[~((rates >= 0) & (rates <= MAX_RATE))]
-    if invalid.size:
-        raise ValueError(f"{name} must be between 0 and {MAX_RATE:g} a day, not {invalid[0]}")
-    return rates.astype(float)
