@@ -90,7 +90,8 @@ class Renewal:
 
     def log_likelihood(self, theta: ArrayLike, data: ArrayLike) -> np.ndarray:
         """The log likelihood of the counts `data` for each row of `theta`. NaN days are skipped."""
-        return self._log_likelihood(self._rows(theta), self._read(data))
+        theta = self._rows(theta)
+        return _negative_binomial(self._read(data), self.expected(theta), theta[:, -1].copy())
 
     def posterior(self, data: ArrayLike, seed: Seed = None) -> Posterior:
         """Sample the exact posterior under `.prior`. It is a method, as `sbc` wants.
@@ -107,10 +108,7 @@ class Renewal:
             1,000 draws.
         """
         counts = self._read(data)
-        return from_likelihood(lambda theta: self._log_likelihood(theta, counts), self.prior, seed)
-
-    def _log_likelihood(self, theta: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        return _negative_binomial(counts, self.expected(theta), theta[:, -1].copy())
+        return from_likelihood(lambda theta: self.log_likelihood(theta, counts), self.prior, seed)
 
     def _read(self, data: ArrayLike) -> np.ndarray:
         counts = read_array(data, (self.days,)).astype(float)

@@ -144,9 +144,9 @@ def _describe(posterior: Posterior, model: SVEIR, cases: np.ndarray, seconds: fl
     diagnostics = [posterior.info.get(name, np.nan) for name in _DIAGNOSTICS]
     values = np.array([beta, gamma, 1 / gamma, beta / gamma, model.control_number(beta, gamma)])
     kept = np.arange(_KEPT_DRAWS) * len(beta) // _KEPT_DRAWS
-    return {
+    quantiles = dict(zip(QUANTITIES, np.quantile(values, LEVELS, axis=1).T, strict=True))
+    return quantiles | {
         "fits": np.array([*accuracy, *diagnostics, seconds]),
-        "quantiles": np.quantile(values, LEVELS, axis=1).T,
         "draws": values.T[kept],
     }
 
@@ -154,24 +154,19 @@ def _describe(posterior: Posterior, model: SVEIR, cases: np.ndarray, seconds: fl
 def _gather(chunks: list[Arrays], index: pd.MultiIndex) -> Study:
     """Tables from the results of the outbreaks, which `index` labels."""
 
-    def stacked(key: str) -> np.ndarray:
-        return np.array([chunk[key] for chunk in chunks])
-
-    def by_method(values: np.ndarray, columns: tuple) -> pd.DataFrame:
+    def by_method(key: str, columns: tuple) -> pd.DataFrame:
         tables = {}
         for k, method in enumerate(METHODS):
-            rows = values[:, k].reshape(-1, len(columns))
+            rows = np.vstack([chunk[key][k] for chunk in chunks])
             tables[method] = pd.DataFrame(rows, index.repeat(len(rows) // len(index)), columns)
         return pd.concat(tables, names=["method"]).sort_index()
 
-    outbreaks = pd.DataFrame(stacked("outbreak"), index, ["cut", "died_out"])
+    outbreaks = pd.DataFrame([chunk["outbreak"] for chunk in chunks], index, ["cut", "died_out"])
     outbreaks["cases"] = [chunk["cases"] for chunk in chunks]
-    quantiles = {
-        name: by_method(stacked("quantiles")[:, :, j], LEVELS) for j, name in enumerate(QUANTITIES)
-    }
+    quantiles = {name: by_method(name, LEVELS) for name in QUANTITIES}
     return Study(
         outbreaks,
-        by_method(stacked("fits"), (*MEASURES, *_DIAGNOSTICS, "seconds")),
+        by_method("fits", (*MEASURES, *_DIAGNOSTICS, "seconds")),
         pd.concat(quantiles, names=["quantity"]).sort_index(),
-        by_method(stacked("draws"), QUANTITIES),
+        by_method("draws", QUANTITIES),
     )

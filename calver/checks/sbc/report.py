@@ -15,7 +15,7 @@ from calver.checks.sbc import table
 from calver.checks.sbc.betting import SHARE_OF_ALPHA, Bets
 from calver.checks.sbc.diagnosis import UNMOVED, find_faults
 from calver.checks.sbc.quantities import quantity_names
-from calver.checks.sbc.residuals import folded, ranks_given_data
+from calver.checks.sbc.residuals import folded, guess_sides
 from calver.checks.sbc.thinning import FEWEST_DRAWS
 from calver.core.features import Features
 from calver.core.simulations import Simulations
@@ -99,8 +99,11 @@ class Report:
         data = test.data[log.index]
         described = Features.learn(data, test.layout)(data).standardised
         features = np.column_stack([described[worked], measured["noisy_moments"]])
-        given, sides = ranks_given_data(features, measured["ranks"][:, : len(self.names)], seed)
-        ranks = np.column_stack([measured["ranks"], given])
+        # The parameters' ranks and their folded ranks are tested again, each turned by its guess.
+        marginal = measured["ranks"][:, : len(self.names)]
+        tested = np.column_stack([marginal, folded(marginal)])
+        sides = guess_sides(features, tested, np.random.default_rng(seed))
+        ranks = np.column_stack([measured["ranks"], np.where(sides < 0, 1 - tested, tested)])
 
         self.ranks = pd.DataFrame(ranks, index, quantity_names(self.names, own))
         self.truth = pd.DataFrame(test.theta[index], index, self.names)

@@ -25,15 +25,6 @@ def folded(ranks: np.ndarray) -> np.ndarray:
     return np.abs(2 * ranks - 1)
 
 
-def ranks_given_data(
-    features: np.ndarray, ranks: np.ndarray, seed: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The parameters' ranks and then their folded ranks, each turned by its guess; and those."""
-    tested = np.column_stack([ranks, folded(ranks)])
-    sides = guess_sides(features, tested, np.random.default_rng(seed))
-    return np.where(sides < 0, 1 - tested, tested), sides
-
-
 def guess_sides(features: np.ndarray, ranks: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """+1 where a rank is expected to be higher than most, -1 where lower, 0 before any guess."""
     n = len(ranks)
