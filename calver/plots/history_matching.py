@@ -119,10 +119,9 @@ def relative_tolerances(tolerances: ArrayLike, target: ArrayLike, names: Sequenc
     gap = np.asarray(tolerances) - target
     relative = np.divide(gap, gap[0], out=np.zeros(gap.shape), where=gap[0] > 0)
     ax = style.panels(1, size=(7.5, 3.8))[0]
-    for k, name in enumerate(names):
-        dashes, colour = divmod(k, len(style.PALETTE))
-        look = {"color": style.PALETTE[colour], "ls": ("-", "--", ":")[dashes % 3]}
-        ax.plot(np.arange(1, len(gap) + 1), relative[:, k], label=name, **look)
+    ax.set_prop_cycle(plt.cycler(ls=["-", "--", ":"]) * plt.cycler(color=style.PALETTE))
+    for name, line in zip(names, relative.T, strict=False):
+        ax.plot(np.arange(1, len(gap) + 1), line, label=name)
     ax.axhline(0, color=style.TRUTH, lw=1)
     ax.set(xlabel="generation", ylabel="relative tolerance")
     ax.xaxis.set_major_locator(plt.MaxNLocator(integer=True))

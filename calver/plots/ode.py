@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from calver.checks.predictive import band
 from calver.plots import style
 from calver.plots.legend import shared_legend
 
@@ -48,7 +49,7 @@ def fitted_curves(
     ax = style.panels(1, size=(7, 3.2))[0]
     days = np.arange(1, len(counts) + 1)
     for (label, draws), colour in zip(sorted(curves.items()), style.PALETTE, strict=False):
-        low, middle, high = np.quantile(draws, [0.5 - level / 2, 0.5, 0.5 + level / 2], axis=0)
+        low, middle, high = band(draws, level)
         ax.fill_between(days, low, high, color=colour, alpha=0.25, lw=0)
         ax.plot(days, middle, color=colour, label=f"{label}, {level:.0%} band")
     ax.plot(days, counts, ".", color=style.TRUTH, ms=4, label="observed")
