@@ -80,12 +80,11 @@ def test_active_inputs_are_found_among_many():
     assert len(emulator.active) < 8
 
 
-def test_implausibility_is_equation_13_and_its_shortcut_changes_no_verdict(fitted):
+def test_implausibility_is_equation_13(fitted):
     emulator, new = fitted[2], np.random.default_rng(2).random((2000, 2))
     mean, doubt, noise = emulator.predict(new)
     exact = np.abs(mean - 0.4) / np.sqrt(doubt + noise + 0.003)
     np.testing.assert_allclose(emulator.implausibility(new, 0.4, 0.003), exact)
-    np.testing.assert_array_equal(emulator.implausibility(new, 0.4, 0.003, 3.0) > 3, exact > 3)
     assert 0.1 < np.mean(exact > 3) < 0.9
 
 

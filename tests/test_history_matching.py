@@ -82,7 +82,7 @@ def test_truths_survive_but_not_without_the_simulators_variance(monkeypatch):
     kept, left = survivors(30)
     assert kept >= 0.9 and left < 0.3
 
-    def without_noise(self, x, observed, variance, exact_above=0.0):
+    def without_noise(self, x, observed, variance):
         mean, emulator_variance, _ = self.predict(x)
         return np.abs(mean - observed) / np.sqrt(emulator_variance + variance)
 

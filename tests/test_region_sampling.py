@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from calver.methods.history import region_sampling
+from calver.core.posterior.proposal import Proposal
 from calver.methods.history.region_sampling import shrink, stratified
 
 
@@ -32,11 +32,8 @@ def test_a_ball_in_22_dimensions_is_measured_and_filled_evenly():
     assert len(np.unique(points, axis=0)) > 950
 
 
-def test_the_ball_exposes_steps_that_skip_their_metropolis_test(monkeypatch):
-    step = region_sampling._Normal.step
-    monkeypatch.setattr(
-        region_sampling._Normal, "step", lambda *args: (step(*args)[0], np.zeros(len(args[1])))
-    )
+def test_the_ball_exposes_steps_that_ignore_their_proposals_density(monkeypatch):
+    monkeypatch.setattr(Proposal, "log_density", lambda self, z: np.zeros(len(z)))
     assert not 1 / 3 < find(radius, 22, 0.4)[1] / BALL < 3
 
 

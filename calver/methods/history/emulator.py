@@ -12,7 +12,8 @@ standard deviation of the noise, from the spread of the replicates.
 from typing import Self
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import optimize
+from scipy.spatial.distance import cdist
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, WhiteKernel
 
@@ -22,7 +23,7 @@ _FEW_INPUTS = 4  # up to here every input is active, and has a length scale of i
 _MAX_ACTIVE = 10
 _INDUCING_POINTS = 120
 _MIN_EVIDENCE = 3.0  # the gain in log likelihood that earns a process its place
-_BLOCK = 256  # rows predicted at once, so that their covariances stay in the processor's cache
+_BLOCK = 1024  # rows predicted at once, so that their features stay in the processor's cache
 
 
 class Emulator:
@@ -45,14 +46,13 @@ class Emulator:
         counts = np.isfinite(runs).sum(axis=1)
 
         # E[sd²] = E[sd]² + Var[sd], which needs no logarithm of a variance that may be zero.
-        self._sd_terms = _choose_terms(z, sd, degree=2)
-        self._sd_coefficients, residual = _least_squares(_basis(z, self._sd_terms), sd)
+        self._sd_terms, self._sd_coefficients, residual = _regression(z, sd, degree=2)
         self._sd_variance = np.mean(residual**2)
 
-        self._terms = _choose_terms(z, mean, degree=3)
-        self.active = _active_inputs(z, mean, self._terms)
+        self._terms, coefficients, residual = _regression(z, mean, degree=3)
+        self.active = _active_inputs(x.shape[1], self._terms, coefficients)
         noise = self._simulator_variance(z)
-        self._fit_mean(z, mean, noise / counts)
+        self._fit_mean(z, mean, residual, noise / counts)
         self._tails = _tail_allowance(runs - mean[:, None], noise * (counts - 1) / counts)
         self._inflation = 1.0
         self._replicates = runs.shape[1]
@@ -65,35 +65,19 @@ class Emulator:
         result = np.empty((3, len(x)))
         for rows in blocks(len(x), _BLOCK):
             z = self._standardise(x[rows])
-            covariance = self._covariance(z)
+            features, unexplained = self._features(z)
+            mean = self._offset + features @ self._weights
             noise = self._simulator_variance(z)
-            variance = self._emulator_variance(z, covariance, noise)
-            result[:, rows] = self._mean(z, covariance), variance, self._tails * noise
+            variance = unexplained + squared_norms(features @ self._root)
+            # Held-out errors also hold the noise of a mean of runs; its excess is the emulator's.
+            variance = self._inflation * variance + (self._inflation - 1) * noise / self._replicates
+            result[:, rows] = mean, variance, self._tails * noise
         return result
 
-    def implausibility(
-        self, x: np.ndarray, observed: float, variance: float, exact_above: float = 0.0
-    ) -> np.ndarray:
-        """Eq 13 of McKinley et al. with the simulator's variance added to `variance`.
-
-        A value under `exact_above` may be an upper bound. That spares most points the
-        emulator's variance, whose cost is most of the work.
-        """
-        result = np.empty(len(x))
-        for rows in blocks(len(x), _BLOCK):
-            z = self._standardise(x[rows])
-            covariance = self._covariance(z)
-            noise = self._simulator_variance(z)
-            error = self._mean(z, covariance) - observed
-            others = self._tails * noise + variance
-
-            bound = _in_sds(error, self._widened(self._nugget, noise) + others)
-            near = bound > exact_above
-            if near.any():
-                own = self._emulator_variance(z[near], covariance[near], noise[near])
-                bound[near] = _in_sds(error[near], own + others[near])
-            result[rows] = bound
-        return result
+    def implausibility(self, x: np.ndarray, observed: float, variance: float) -> np.ndarray:
+        """Eq 13 of McKinley et al. with the simulator's variance added to `variance`."""
+        mean, own, noise = self.predict(x)
+        return _in_sds(mean - observed, own + noise + variance)
 
     def overconfidence(self, x: np.ndarray, runs: np.ndarray, negligible: float) -> float:
         """By what factor held-out errors exceed those promised; 1 if they do not.
@@ -112,33 +96,29 @@ class Emulator:
         self._inflation *= factor**2
         return self
 
-    def _fit_mean(self, z: np.ndarray, y: np.ndarray, noise: np.ndarray) -> None:
+    def _fit_mean(
+        self, z: np.ndarray, y: np.ndarray, residual: np.ndarray, noise: np.ndarray
+    ) -> None:
         """Fit the regression and the process together, so that the variance allows for both.
 
         The process is written in terms of its values at the first m points, the inducing points.
         What those leave unexplained counts as noise (the FITC approximation).
         """
-        basis = _basis(z, self._terms)
-        _, residual = _least_squares(basis, y)
         inducing = z[:_INDUCING_POINTS, self.active + 1]
         self._amplitude, self._lengths, self._nugget = _hyperparameters(inducing, residual, noise)
 
         m = len(inducing) if self._amplitude else 0
-        scaled = inducing[:m] / self._lengths
-        self._inducing = np.vstack([scaled.T, -0.5 * np.sum(scaled**2, axis=1), np.ones(m)])
-        covariance = self._covariance(z)
-        lower = np.linalg.cholesky(covariance[:m] + 1e-9 * self._amplitude * np.eye(m))
-        self._whiten = np.linalg.inv(lower).T
-        white = covariance @ self._whiten
-        scatter = np.sqrt(self._nugget + noise + self._unexplained(white))
+        self._inducing = inducing[:m] / self._lengths
+        lower = np.linalg.cholesky(self._correlations(z[:m]) + 1e-9 * np.eye(m))
+        self._whiten = np.sqrt(self._amplitude) * np.linalg.inv(lower).T
+        features, unexplained = self._features(z)
+        scatter = np.sqrt(unexplained + noise)
 
         # The process's weights have a standard normal prior, and the regression's a flat one.
-        features = np.hstack([white, basis]) / scatter[:, None]
+        features = features / scatter[:, None]
         r = np.linalg.qr(np.vstack([features, np.eye(m, features.shape[1])]), mode="r")
-        self._root = linalg.solve_triangular(r, np.eye(len(r)))
-        weights = self._root @ ((y / scatter) @ (features @ self._root))
-        self._weights = self._whiten @ weights[:m]
-        self._coefficients = weights[m:]
+        self._root = np.linalg.inv(r)
+        self._weights = self._root @ ((y / scatter) @ (features @ self._root))
 
     def _standardise(self, x: np.ndarray) -> np.ndarray:
         """Column 0 is the constant 1, so every regression term is a product of three columns."""
@@ -146,39 +126,23 @@ class Emulator:
         z[:, 1:] = (x - self._centre) / self._spread
         return z
 
-    def _covariance(self, z: np.ndarray) -> np.ndarray:
-        """scikit-learn's RBF kernel with the inducing points, as one product and an exponential."""
-        if not self._amplitude:
-            return np.empty((len(z), 0))
+    def _correlations(self, z: np.ndarray) -> np.ndarray:
+        """scikit-learn's RBF kernel with the inducing points, without its costly checks."""
         scaled = z[:, self.active + 1] / self._lengths
-        rows = np.ones((len(z), len(self.active) + 2))
-        rows[:, :-2] = scaled
-        rows[:, -1] = np.log(self._amplitude) - 0.5 * squared_norms(scaled)
-        exponent = rows @ self._inducing
-        return np.exp(exponent, out=exponent)
+        return np.exp(-0.5 * cdist(scaled, self._inducing, "sqeuclidean"))
 
-    def _mean(self, z: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-        trend = _basis(z, self._terms) @ self._coefficients
-        return self._offset + trend + covariance @ self._weights
-
-    def _emulator_variance(
-        self, z: np.ndarray, covariance: np.ndarray, noise: np.ndarray
-    ) -> np.ndarray:
-        white = covariance @ self._whiten
-        spread = np.hstack([white, _basis(z, self._terms)]) @ self._root
-        variance = self._nugget + self._unexplained(white) + squared_norms(spread)
-        return self._widened(variance, noise)
-
-    def _unexplained(self, white: np.ndarray) -> np.ndarray:
-        return np.maximum(self._amplitude - squared_norms(white), 0)
+    def _features(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
+        """The columns in which the mean is linear, and the variance that they leave unexplained."""
+        basis = _basis(z, self._terms)
+        if not self._amplitude:
+            return basis, self._nugget
+        white = self._correlations(z) @ self._whiten
+        unexplained = np.maximum(self._amplitude - squared_norms(white), 0)
+        return np.hstack([white, basis]), self._nugget + unexplained
 
     def _simulator_variance(self, z: np.ndarray) -> np.ndarray:
         sd = _basis(z, self._sd_terms) @ self._sd_coefficients
         return np.maximum(sd, 0) ** 2 + self._sd_variance
-
-    def _widened(self, variance: np.ndarray | float, noise: np.ndarray) -> np.ndarray:
-        # Held-out errors hold the noise of a mean of replicates too; its excess is the emulator's.
-        return self._inflation * variance + (self._inflation - 1) * noise / self._replicates
 
 
 def _tail_allowance(deviations: np.ndarray, variance: np.ndarray) -> float:
@@ -190,18 +154,22 @@ def _tail_allowance(deviations: np.ndarray, variance: np.ndarray) -> float:
     return float(max(1.0, np.nanquantile(errors, 0.995) / 3) ** 2)
 
 
-def _choose_terms(z: np.ndarray, y: np.ndarray, degree: int) -> np.ndarray:
-    """Regression terms, each a row of three column numbers.
+def _regression(z: np.ndarray, y: np.ndarray, degree: int) -> tuple[np.ndarray, ...]:
+    """Terms, each a row of three column numbers; their coefficients; and the residuals.
 
-    A cubic term is considered only if it extends a quadratic one that was chosen.
+    A cubic term is considered only if it extends a quadratic one that was chosen. The residuals
+    are scaled up for the degrees of freedom that the terms took.
     """
     columns = range(z.shape[1])
     terms: set[tuple[int, ...]] = {(0, i, j) for i in columns for j in columns[i:]}
     chosen = _stepwise(z, y, np.array(sorted(terms)))
-    if degree == 2:
-        return chosen
-    terms |= {tuple(sorted((i, j, k))) for _, i, j in chosen.tolist() for k in columns}
-    return _stepwise(z, y, np.array(sorted(terms)))
+    if degree == 3:
+        terms |= {tuple(sorted((i, j, k))) for _, i, j in chosen.tolist() for k in columns}
+        chosen = _stepwise(z, y, np.array(sorted(terms)))
+    basis = _basis(z, chosen)
+    coefficients = np.linalg.lstsq(basis, y)[0]
+    residual = (y - basis @ coefficients) * np.sqrt(len(y) / (len(y) - len(chosen)))
+    return chosen, coefficients, residual
 
 
 def _stepwise(z: np.ndarray, y: np.ndarray, terms: np.ndarray) -> np.ndarray:
@@ -254,13 +222,11 @@ def _stepwise(z: np.ndarray, y: np.ndarray, terms: np.ndarray) -> np.ndarray:
     return terms[chosen]
 
 
-def _active_inputs(z: np.ndarray, y: np.ndarray, terms: np.ndarray) -> np.ndarray:
+def _active_inputs(d: int, terms: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
     """The inputs that the process sees: those with the most weight in the regression."""
-    d = z.shape[1] - 1
     if d <= _FEW_INPUTS:
         return np.arange(d)
-    squares = _least_squares(_basis(z, terms), y)[0] ** 2
-    weight = np.bincount(terms.ravel(), squares.repeat(3), minlength=d + 1)[1:]
+    weight = np.bincount(terms.ravel(), coefficients.repeat(3) ** 2, minlength=d + 1)[1:]
     return np.argsort(-weight)[: min(np.count_nonzero(weight), _MAX_ACTIVE)]
 
 
@@ -298,12 +264,6 @@ def _hyperparameters(
         return no_process
     values = np.exp(best.x)
     return size * values[0], values[1:-1], size * values[-1]
-
-
-def _least_squares(basis: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Coefficients, and residuals scaled up for the degrees of freedom that those took."""
-    coefficients = np.linalg.lstsq(basis, y)[0]
-    return coefficients, (y - basis @ coefficients) * np.sqrt(len(y) / (len(y) - len(basis.T)))
 
 
 def _basis(z: np.ndarray, terms: np.ndarray) -> np.ndarray:

@@ -4,6 +4,8 @@ Points lie in the unit cube of `Prior.to_unit`. Any prior is uniform there, a jo
 region's volume is its prior mass, and uniform points in it are draws from the restricted prior.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import special
 
@@ -17,6 +19,7 @@ _FLAT_FAMILIES = ("uniform", "loguniform", "reciprocal", "randint")
 Emulators = dict[int, Emulator]  # by the number of their output
 
 
+@dataclass(eq=False, repr=False)
 class Region:
     """What the waves so far have left. `variance` is that of observation and discrepancy.
 
@@ -24,24 +27,18 @@ class Region:
     `points` are uniform in the region.
     """
 
-    def __init__(
-        self,
-        prior: Prior,
-        observed: np.ndarray,
-        variance: np.ndarray,
-        cutoff: float,
-        points: np.ndarray,
-    ) -> None:
-        self.prior = prior
-        self.observed = observed
-        self.variance = variance
-        self.cutoff = cutoff
-        self.points = points
+    prior: Prior
+    observed: np.ndarray
+    variance: np.ndarray
+    cutoff: float
+    points: np.ndarray
+
+    def __post_init__(self) -> None:
         self.validated: list[Emulators] = []
         self.cuts: list[Emulators] = []
 
-        self._discrete = discrete_marginals(prior)
-        self._tailed = [p.dist.name not in _FLAT_FAMILIES for p in prior.latent.values()]
+        self._discrete = discrete_marginals(self.prior)
+        self._tailed = [p.dist.name not in _FLAT_FAMILIES for p in self.prior.latent.values()]
 
     def inputs(self, unit: np.ndarray) -> np.ndarray:
         """What the emulators see. Normal scores undo the cube's squeezing of a prior's tails."""
@@ -53,37 +50,30 @@ class Region:
         return x
 
     def contains(self, unit: np.ndarray, waves: int | None = None) -> np.ndarray:
-        # The latest cut is the tightest, so it goes first.
-        return self._worst(self.cuts[:waves][::-1], unit, self.cutoff, self.cutoff) <= self.cutoff
+        latest_first = self.cuts[:waves][::-1]  # it is the tightest, and spares the others work
+        return self.implausibility(latest_first, unit, self.cutoff).max(axis=1) <= self.cutoff
 
-    def implausibility(self, cut: Emulators, unit: np.ndarray) -> np.ndarray:
-        """Shape (points, outputs), with 0 for an output that `cut` lacks."""
+    def implausibility(
+        self, cuts: list[Emulators], unit: np.ndarray, level: float = np.inf
+    ) -> np.ndarray:
+        """Shape (points, outputs): by the last emulator of each output, or 0 if it has none.
+
+        A point is put to no further emulator once one has given it more than `level`.
+        """
         x = self.inputs(unit)
         values = np.zeros((len(unit), len(self.observed)))
-        for k, emulator in cut.items():
-            values[:, k] = emulator.implausibility(x, self.observed[k], self.variance[k])
+        rows = np.arange(len(unit))
+        for cut in cuts:
+            for k, emulator in cut.items():
+                found = emulator.implausibility(x[rows], self.observed[k], self.variance[k])
+                values[rows, k] = found
+                rows = rows[found <= level]
         return values
 
     def search(self, cut: Emulators, rng: np.random.Generator) -> tuple[np.ndarray, float]:
         """Uniform points in what `cut` would leave of the region, and the share that it is."""
 
-        def score(unit: np.ndarray, level: float | None) -> np.ndarray:
-            if level is None:
-                return self._worst([cut], unit, self.cutoff, np.inf)
-            return self._worst([cut], unit, level, level)
+        def score(unit: np.ndarray, level: float) -> np.ndarray:
+            return self.implausibility([cut], unit, level).max(axis=1)
 
         return shrink(self.points, self.contains, score, self.cutoff, rng)
-
-    def _worst(
-        self, cuts: list[Emulators], unit: np.ndarray, low: float, high: float
-    ) -> np.ndarray:
-        """The largest implausibility, exact only between `low` and `high`."""
-        x = self.inputs(unit)
-        worst = np.zeros(len(unit))
-        rows = np.arange(len(unit))
-        for cut in cuts:
-            for k, emulator in cut.items():
-                values = emulator.implausibility(x[rows], self.observed[k], self.variance[k], low)
-                worst[rows] = np.maximum(worst[rows], values)
-                rows = rows[values <= high]
-        return worst

@@ -178,7 +178,7 @@ class HistoryMatch:
         worst = np.zeros((len(rows), len(self.output_names)))
         for cut in self._region.cuts:
             left = worst.max(axis=1) <= self._region.cutoff
-            worst[left] = np.maximum(worst[left], self._region.implausibility(cut, unit[left]))
+            worst[left] = np.maximum(worst[left], self._region.implausibility([cut], unit[left]))
         return worst.reshape(*shape, len(self.output_names))
 
     def sample(self, n: int, seed: Seed = None) -> np.ndarray:

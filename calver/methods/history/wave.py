@@ -29,7 +29,7 @@ def add_wave(
     emulators, overconfidence = zip(*fits, strict=True)
     validated = {k: emulator for k, emulator in enumerate(emulators) if emulator}
 
-    ruled_out = np.mean(region.implausibility(validated, region.points) > region.cutoff, axis=0)
+    ruled_out = np.mean(region.implausibility([validated], region.points) > region.cutoff, axis=0)
     used = ruled_out >= _MIN_RULED_OUT
     cut = {k: validated[k] for k in np.argsort(-ruled_out).tolist() if used[k]}  # sharpest first
     points, share = region.search(cut, rng)
@@ -106,5 +106,5 @@ def _blame(
     alone = [k for k in sorted(cut) if ruled_out[k] == 1 and not region.search({k: cut[k]}, rng)[1]]
     if alone:
         return alone
-    typical = np.median(region.implausibility(cut, closest), axis=0)
+    typical = np.median(region.implausibility([cut], closest), axis=0)
     return np.flatnonzero(typical >= 0.97 * typical.max()).tolist()
