@@ -39,7 +39,7 @@ from calver.core.validate import whole_number
 from calver.methods.likelihood import assumptions, grid_density
 from calver.methods.likelihood.adaptive_metropolis import run_chain
 from calver.methods.likelihood.grid import Grid, centres, mesh
-from calver.methods.likelihood.grid_density import Densities
+from calver.methods.likelihood.grid_density import LEFT_OUT
 
 _PROBES = 500
 
@@ -109,7 +109,6 @@ class EmpiricalLikelihoodMCMC:
             )
         self.summary = check_summary(summary)
         self.support = support or (-np.inf, np.inf)
-        self._given_support = support
         self.burn_in = whole_number("burn_in", burn_in, minimum=0)
         self.steps = whole_number("steps", steps, minimum=burn_in + 1)
         self.samples = as_numbers(samples, "samples")
@@ -230,9 +229,9 @@ class EmpiricalLikelihoodMCMC:
         Posterior
             One chain, after burn-in. `info["acceptance"]` is the share of steps that moved.
         """
-        densities, x = self._observe(data)
-        unit = self._unit_chain(densities, x, seed)[self.burn_in :]
-        self._look_for_faults(densities, x, unit)
+        x = self._observe(data)
+        unit = self._unit_chain(x, seed)[self.burn_in :]
+        self._look_for_faults(x, unit)
         return Posterior(
             self.prior,
             self._grid.from_unit(unit)[None],
@@ -253,7 +252,7 @@ class EmpiricalLikelihoodMCMC:
         ndarray
             Shape (steps, d).
         """
-        return self._grid.from_unit(self._unit_chain(*self._observe(data), seed))
+        return self._grid.from_unit(self._unit_chain(self._observe(data), seed))
 
     def density(self, theta: ArrayLike, values: ArrayLike) -> np.ndarray:
         """Each summary's estimated density at one point.
@@ -272,7 +271,7 @@ class EmpiricalLikelihoodMCMC:
         """
         x = np.reshape(values, (-1, 1)).astype(float).repeat(self.samples.shape[-1], axis=1)
         unit = self._grid.to_unit(theta).repeat(len(x), axis=0)
-        inside = (x >= self.support[0]) & (x <= self.support[1])
+        inside = (x >= self.support[0]) & (x <= self.support[1]) & (x != LEFT_OUT)
         return np.exp(grid_density.log_densities(self._densities, unit, x)) * inside
 
     def log_likelihood(self, data: object, theta: ArrayLike) -> np.ndarray:
@@ -290,7 +289,7 @@ class EmpiricalLikelihoodMCMC:
         ndarray
             Shape (n,).
         """
-        return _log_likelihoods(*self._observe(data), self._grid.to_unit(theta))
+        return self._log_likelihoods(self._observe(data), self._grid.to_unit(theta))
 
     def grid_posterior(self, data: object, points: int = 200) -> Posterior:
         """The same posterior by brute force, to check the chain against.
@@ -322,8 +321,8 @@ class EmpiricalLikelihoodMCMC:
             f"summary={summary}, steps={self.steps}, burn_in={self.burn_in})"
         )
 
-    def _observe(self, data: object) -> tuple[Densities, np.ndarray]:
-        """The densities and the data's summaries, without those that a missing entry enters."""
+    def _observe(self, data: object) -> np.ndarray:
+        """The data's summaries, with `LEFT_OUT` for those that a missing entry enters."""
         if self._shape is None:
             data = read_observed(data, self._labels)
         else:
@@ -343,22 +342,19 @@ class EmpiricalLikelihoodMCMC:
                 "summaries; pass a summary= that skips those entries, or use LearnedABC or SMCABC"
             )
         self._require_support("the data", x[kept])
-        if kept.all():
-            return self._densities, x
-
-        if self.summary is not None:
+        if self.summary is not None and not kept.all():
             warn(f"{np.sum(~kept)} of {len(x)} summaries take in a missing entry, and are left out")
-        key = kept.tobytes()
-        partial = self._partial  # another thread may replace it
-        if key not in partial:
-            partial = {key: grid_density.build(self.samples[..., kept], self._given_support)}
-            self._partial = partial
-        return partial[key], x[kept]
+        return np.where(kept, x, LEFT_OUT)
 
-    def _look_for_faults(self, densities: Densities, x: np.ndarray, unit: np.ndarray) -> None:
+    def _log_likelihoods(self, x: np.ndarray, unit: np.ndarray) -> np.ndarray:
+        rows = np.tile(x, (len(unit), 1))
+        return grid_density.log_densities(self._densities, unit, rows).sum(axis=1)
+
+    def _look_for_faults(self, x: np.ndarray, unit: np.ndarray) -> None:
+        densities = self._densities
         thinned = subsample(unit, 1000)
         probes, log_prior = self._probes
-        log_posterior = log_prior + _log_likelihoods(densities, x, probes)
+        log_posterior = log_prior + self._log_likelihoods(x, probes)
         assumptions.warn_if_a_mode_is_missed(thinned, probes, log_posterior)
         assumptions.warn_if_cut_off(thinned, self._grid.open_ends)
 
@@ -373,18 +369,15 @@ class EmpiricalLikelihoodMCMC:
         unit = centres(math.ceil(_PROBES ** (1 / len(self.axes))), len(self.axes))
         return unit, self._grid.log_prior(unit)
 
-    @cached_property
-    def _partial(self) -> dict[bytes, Densities]:
-        """The densities for the last pattern of missing summaries."""
-        return {}
-
-    def _unit_chain(self, densities: Densities, x: np.ndarray, seed: Seed) -> np.ndarray:
+    def _unit_chain(self, x: np.ndarray, seed: Seed) -> np.ndarray:
         rng = generator(seed)
         d = len(self.axes)
         start = np.array([0.505] + [0.51] * (d - 1))  # the paper's (0.0151, 0.00051)
         normals = rng.standard_normal((self.steps, d))
         exponentials = rng.standard_exponential(self.steps)
-        unit, log_last = run_chain(densities, x, self._log_prior, start, normals, exponentials)
+        unit, log_last = run_chain(
+            self._densities, x, self._log_prior, start, normals, exponentials
+        )
         if not np.isfinite(log_last):
             raise ValueError("the data have zero likelihood everywhere: no simulation is like them")
         return unit
@@ -395,10 +388,6 @@ class EmpiricalLikelihoodMCMC:
                 raise ValueError(
                     f"{what} have a summary of {value}; it must be finite and in {self.support}"
                 )
-
-
-def _log_likelihoods(densities: Densities, x: np.ndarray, unit: np.ndarray) -> np.ndarray:
-    return grid_density.log_densities(densities, unit, np.tile(x, (len(unit), 1))).sum(axis=1)
 
 
 def _example(

@@ -18,6 +18,7 @@ from calver.methods.likelihood.grid import mesh
 
 TRIANGLE_HALF_WIDTH = 0.5  # stands in for the KDE of a summary that never varies
 MESH_STEP = 0.5  # of the trapezoid rule with which the authors renormalise
+LEFT_OUT = math.inf  # marks a summary that does not count; the compiled loops assume no NaN
 _NODES_PER_BANDWIDTH = 32
 _TABLE_REACH = 9  # bandwidths
 _EXACT_BELOW = 1e-9  # smaller densities are summed from the runs, in logs
@@ -226,6 +227,8 @@ def _density(
     densities: Densities, index: np.ndarray, weight: np.ndarray, k: int, x: float
 ) -> tuple[float, float]:
     """The interpolated density as a * exp(b), which spares a logarithm where b is 0."""
+    if x == LEFT_OUT:
+        return 1.0, 0.0
     mean, sd = _mean_and_sd(densities, index, weight, k)
     z = (x - mean) / sd
     mixture = 0.0
