@@ -3,6 +3,7 @@
 It lives on the real line, where each parameter is taken by its own `PowerTransform`.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,6 +28,8 @@ class NormalMixture(Joint):
     def __post_init__(self) -> None:
         self.size = len(self.transforms)
         self._transforms = [PowerTransform(*row) for row in self.transforms]
+        self._whiten = np.linalg.inv(np.linalg.cholesky(self.covariances)).T.copy()
+        self._slopes = np.diagonal(self._whiten).T  # (size, components): 1 / each conditional sd
 
     def __str__(self) -> str:
         return f"a mixture of {len(self.weights)} normal(s), fitted to draws"
@@ -37,69 +40,63 @@ class NormalMixture(Joint):
         return frozen(_Variable(alone))
 
     def to_normal(self, theta: np.ndarray) -> np.ndarray:
-        conditional = _Conditional(self, len(theta))
-        z = np.empty(theta.shape)
-        for j, transform in enumerate(self._transforms):
-            y = transform.forward(theta[:, j])
-            z[:, j] = normal_score(conditional.tail(y, 1), conditional.tail(y, -1))
-            conditional.observe(y)
-        return z
+        standard, log_weights, _ = self._given_earlier(self._each(PowerTransform.forward, theta.T))
+        weights = special.softmax(log_weights, axis=-1)
+        return normal_score(_below(standard, weights), _below(-standard, weights)).T
 
     def from_normal(self, z: np.ndarray) -> np.ndarray:
-        conditional = _Conditional(self, len(z))
-        theta = np.empty(z.shape)
-        for j, transform in enumerate(self._transforms):
-            y = conditional.quantile(z[:, j])
-            theta[:, j] = transform.inverse(y)
-            conditional.observe(y)
-        return theta
+        y = np.zeros(z.T.shape)
+        for j, slopes in enumerate(self._slopes):
+            at_zero, log_weights, _ = self._given_earlier(y)
+            y[j] = _quantile(z[:, j], at_zero[j], slopes, special.softmax(log_weights[j], axis=-1))
+        return self._each(PowerTransform.inverse, y).T
 
     def log_density(self, theta: np.ndarray) -> np.ndarray:
-        conditional = _Conditional(self, len(theta))
-        log_slopes = np.zeros(len(theta))
-        for j, transform in enumerate(self._transforms):
-            conditional.observe(transform.forward(theta[:, j]))
-            log_slopes += transform.log_slope(theta[:, j])
-        return special.logsumexp(conditional.log_weights, axis=1) + log_slopes
+        *_, log_terms = self._given_earlier(self._each(PowerTransform.forward, theta.T))
+        log_slopes = self._each(PowerTransform.log_slope, theta.T)
+        return special.logsumexp(log_terms[-1], axis=-1) + log_slopes.sum(axis=0)
+
+    def _each(self, method: Callable, rows: np.ndarray) -> np.ndarray:
+        """A method of each parameter's transform, applied to its row of values."""
+        return np.array(list(map(method, self._transforms, rows)))
+
+    def _given_earlier(self, y: np.ndarray) -> tuple[np.ndarray, ...]:
+        """For y of shape (size, n), three arrays of shape (size, n, components).
+
+        The first is each entry's standard score under a component, given the earlier entries. The
+        others are the log of that one's weight times its density, before and after this entry.
+        """
+        standard = np.einsum("bak,bnk->ank", self._whiten, y[..., None] - self.means.T[:, None])
+        logs = np.log(self._slopes[:, None] / np.sqrt(2 * np.pi)) - standard**2 / 2
+        after = np.log(self.weights) + logs.cumsum(axis=0)
+        return standard, after - logs, after
 
 
-class _Conditional:
-    """For each of n rows, the mixture that the next parameter follows, given those observed."""
+def _below(standard: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The CDF of a mixture, from the standard scores under its components."""
+    return np.sum(weights * special.ndtr(standard), axis=-1)
 
-    def __init__(self, mixture: NormalMixture, n: int) -> None:
-        self._factors = np.linalg.cholesky(mixture.covariances)
-        self._means = np.tile(mixture.means, (n, 1, 1))
-        self.log_weights = np.tile(np.log(mixture.weights), (n, 1))  # times the density so far
-        self._weights = np.exp(self.log_weights)
 
-    def tail(self, y: np.ndarray, side: np.ndarray | int) -> np.ndarray:
-        """The probability below y where `side` is 1, and above it where that is -1."""
-        standard = self._standardised(y) * np.reshape(side, (-1, 1))
-        return np.sum(self._weights * special.ndtr(standard), axis=1)
+def _quantile(
+    z: np.ndarray, at_zero: np.ndarray, slopes: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """The y with normal score z, where the standard scores are `at_zero + slopes * y`.
 
-    def quantile(self, z: np.ndarray) -> np.ndarray:
-        """The value with normal score z, by bisection between the components' own."""
-        each = self._means[..., 0] + self._factors[:, 0, 0] * z[:, None]
-        low, high = each.min(axis=1), each.max(axis=1)
-        side = np.where(z < 0, 1, -1)
-        wanted = special.ndtr(side * z)
-        for _ in range(_BISECTIONS if each.shape[1] > 1 else 0):
-            middle = (low + high) / 2
-            too_low = side * self.tail(middle, side) < side * wanted
-            low = np.where(too_low, middle, low)
-            high = np.where(too_low, high, middle)
-        return (low + high) / 2
-
-    def observe(self, y: np.ndarray) -> None:
-        """Reweigh the components by how well they predicted y, and move on to the next."""
-        standard = self._standardised(y)
-        self.log_weights -= standard**2 / 2 + np.log(np.sqrt(2 * np.pi) * self._factors[:, 0, 0])
-        self._weights = special.softmax(self.log_weights, axis=1)
-        self._means = self._means[..., 1:] + standard[..., None] * self._factors[:, 1:, 0]
-        self._factors = self._factors[:, 1:, 1:]
-
-    def _standardised(self, y: np.ndarray) -> np.ndarray:
-        return (y[:, None] - self._means[..., 0]) / self._factors[:, 0, 0]
+    It is found by bisection between the components' own. An upper tail is mirrored into a lower
+    one, which keeps its digits.
+    """
+    side = np.where(z < 0, 1, -1)
+    at_zero = side[:, None] * at_zero
+    each = (-np.abs(z[:, None]) - at_zero) / slopes
+    low = each.min(axis=1)
+    high = each.max(axis=1)
+    wanted = special.ndtr(-np.abs(z))
+    for _ in range(_BISECTIONS if len(slopes) > 1 else 0):
+        middle = (low + high) / 2
+        too_low = _below(at_zero + slopes * middle[:, None], weights) < wanted
+        low = np.where(too_low, middle, low)
+        high = np.where(too_low, high, middle)
+    return side * (low + high) / 2
 
 
 @dataclass
