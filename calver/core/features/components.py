@@ -30,21 +30,21 @@ def learn_scale(x: np.ndarray) -> np.ndarray:
     varies = np.ptp(x, axis=0) > 0
     typical = np.quantile(size, 0.75, axis=0) + step + 1e-300
 
-    def candidates(unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def best(unit: np.ndarray, *shared_axes: int) -> tuple[np.ndarray, np.ndarray]:
+        """The best multiple of `unit` as a threshold, and the log density that it gives."""
         thresholds = np.maximum(_THRESHOLDS[:, None, None] * unit, step)
         spread = [
             on_scale(x, np.array([origin, threshold])).std(axis=0) + 1e-300
             for threshold in thresholds
         ]
         slope = [np.log(threshold + size + step / 2).mean(axis=0) for threshold in thresholds]
-        return thresholds, np.where(varies, -np.log(spread) - slope, 0)
+        fits = np.where(varies, -np.log(spread) - slope, 0)
+        chosen = fits.sum(shared_axes, keepdims=True).argmax(axis=0)
+        return np.choose(chosen, thresholds), np.choose(chosen, fits)
 
-    shared, fits = candidates(np.median(typical, axis=-1, keepdims=True))
-    best = np.broadcast_to(fits.sum(axis=-1, keepdims=True).argmax(axis=0), origin.shape)[None]
-    own, own_fits = candidates(typical)
-    gain = own_fits.max(axis=0) - np.take_along_axis(fits, best, 0)[0]
-    own = np.take_along_axis(own, own_fits.argmax(axis=0)[None], 0)[0]
-    shared = np.take_along_axis(shared, best, 0)[0]
+    shared, shared_fit = best(np.median(typical, axis=-1, keepdims=True), -1)
+    own, own_fit = best(typical)
+    gain = own_fit - shared_fit
     return np.array([origin, np.where(gain > _OWN_THRESHOLD_GAIN, own, shared)])
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -139,10 +139,12 @@ class Posterior:
             Shape (..., d): the probability that each parameter is at most its value in `theta`.
         """
         points = self._points(theta)
-        columns = [
-            np.append(0.0, mass)[np.searchsorted(values, points[..., j], side="right")]
-            for j, (values, mass) in enumerate(self._sorted_marginals())
-        ]
+        kept = self.weights > 0
+        columns = []
+        for j, values in enumerate(self.draws[kept].T):
+            order = np.argsort(values)
+            mass = np.cumsum(np.append(0, self.weights[kept][order]))
+            columns.append(mass[np.searchsorted(values[order], points[..., j], "right")] / mass[-1])
         return np.stack(columns, axis=-1)
 
     def quantile(self, q: ArrayLike) -> np.ndarray:
@@ -158,11 +160,10 @@ class Posterior:
         ndarray
             Shape (d,) for one level, and (levels, d) for several.
         """
-        levels = self._levels(q)
-        columns = [
-            values[np.searchsorted(mass, levels)] for values, mass in self._sorted_marginals()
-        ]
-        return np.stack(columns, axis=-1)
+        kept = self.weights > 0  # NumPy 2.0 would give a draw of no weight for the level 0
+        return np.quantile(
+            self.draws[kept], self._levels(q), 0, weights=self.weights[kept], method="inverted_cdf"
+        )
 
     def interval(self, level: float = 0.95) -> np.ndarray:
         """Central credible intervals.
@@ -301,14 +302,6 @@ class Posterior:
         """The mean and the standard deviation."""
         mean = self.weights @ self.draws
         return mean, np.sqrt(self.weights @ (self.draws - mean) ** 2)
-
-    def _sorted_marginals(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Each parameter's sorted values, and its CDF at them."""
-        kept = self.weights > 0
-        for values in self.draws[kept].T:
-            order = np.argsort(values)
-            mass = np.cumsum(self.weights[kept][order])
-            yield values[order], mass / mass[-1]
 
     def _points(self, theta: ArrayLike) -> np.ndarray:
         points = np.atleast_1d(parameter_values(theta, self.names))

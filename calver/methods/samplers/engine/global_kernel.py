@@ -13,6 +13,7 @@ from typing import Self
 import numpy as np
 from scipy import special
 
+from calver.core.posterior.proposal import log_prior
 from calver.methods.samplers.engine.kernels import Mixture, flattened, moments
 from calver.methods.samplers.engine.space import Space
 
@@ -58,8 +59,9 @@ class GlobalProposal:
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         scores = self.space.to_scores(points)
-        log_normal = -np.sum(scores**2 + np.log(2 * np.pi), axis=1) / 2
-        return self.in_scores.log_density(scores) - log_normal + self.space.log_density(points)
+        return (
+            self.in_scores.log_density(scores) - log_prior(scores) + self.space.log_density(points)
+        )
 
 
 def _principal(scores: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
