@@ -2,13 +2,15 @@
 
     python benchmarks/flusight.py PATH [--split tuning] [--seed 2]
 
-PATH is a checkout of github.com/cdcepi/FluSight-forecast-hub. Each forecast is made twice: from
-the hub's archive of the data as they then stood, and from the final data, which the hub's own
-models did not have. All are scored against the final data. docs/measured/forecasts.md has the
-results.
+PATH is a checkout of github.com/cdcepi/FluSight-forecast-hub. For the split "earlier-hub" it is a
+clone, with its history, of github.com/cdcepi/Flusight-forecast-data. Each forecast is made twice:
+from the data as they then stood, and from the final data, which the hub's own models did not have.
+All are scored against the final data. docs/measured/forecasts.md has the results.
 """
 
 import argparse
+import io
+import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -22,11 +24,15 @@ WEEK = pd.Timedelta(days=7)
 WEEKS_SEEN = 18  # notebook 14's max_days
 AHEAD = 2  # the hub's horizons 0 and 1
 
-# Every other location, in the order of their codes, and the years in which the seasons begin.
+EARLIER_TRUTH = "data-truth/truth-Incident Hospitalizations.csv"
+MONDAY_TO_SATURDAY = pd.Timedelta(days=5)  # the earlier hub dates a forecast by its week's Monday
+
+# The locations, in the order of their codes, and the years in which the seasons begin.
 SPLITS = {
     "tuning": (slice(0, None, 2), [2024]),
     "first-test": (slice(1, None, 2), [2023, 2025]),
     "second-test": (slice(0, None, 2), [2023, 2025]),
+    "earlier-hub": (slice(None), [2021, 2022]),
 }
 
 
@@ -34,7 +40,7 @@ def season(date: pd.Timestamp) -> int:
     return date.year - (date.month < 8)
 
 
-def admissions(path: Path) -> pd.DataFrame:
+def admissions(path: Path | io.BytesIO) -> pd.DataFrame:
     """A row for each week, and a column for each location."""
     table = pd.read_csv(path, dtype={"location": str}, parse_dates=["date"])
     return table.pivot(index="date", columns="location", values="value").asfreq(WEEK)
@@ -52,15 +58,52 @@ def vintages(hub: Path, seasons: list[int]) -> dict[pd.Timestamp, pd.DataFrame]:
     return found
 
 
-def hub_scores(hub: Path, model: str, date: pd.Timestamp, final: pd.DataFrame) -> pd.DataFrame:
-    path = hub / "model-output" / f"FluSight-{model}" / f"{date:%Y-%m-%d}-FluSight-{model}.csv"
-    table = pd.read_csv(path, dtype={"location": str, "output_type_id": str})
-    wanted = (table.target == "wk inc flu hosp") & (table.output_type == "quantile")
-    table = table[wanted & table.horizon.between(0, AHEAD - 1) & table.location.isin(final)]
-    table = table.astype({"output_type_id": float, "horizon": int})
-    quantiles = table.pivot(index=["location", "horizon"], columns="output_type_id", values="value")
-    np.testing.assert_allclose(quantiles.columns, LEVELS)
+def earlier_vintages(hub: Path) -> dict[pd.Timestamp, pd.DataFrame]:
+    """The earlier hub has no archive, so search its history for the data that its baseline saw.
 
+    The baseline's median is the last count. A date on which no version agrees with it is left out.
+    """
+
+    def git(*arguments: str) -> bytes:
+        return subprocess.check_output(["git", "-C", hub, *arguments])
+
+    found = {}
+    for path in sorted(hub.glob("data-forecasts/Flusight-ensemble/*.csv")):
+        date = pd.Timestamp(path.name[:10]) + MONDAY_TO_SATURDAY
+        medians = hub_quantiles(hub, "baseline", date)[0.5][:, 0]
+        sunday, thursday = (f"{date - pd.Timedelta(days=n):%Y-%m-%d}T00:00Z" for n in (6, 2))
+        window = [f"--since={sunday}", f"--until={thursday}"]
+        for commit in git("rev-list", "--reverse", *window, "HEAD", "--", EARLIER_TRUTH).split():
+            data = admissions(io.BytesIO(git("show", f"{commit.decode()}:{EARLIER_TRUTH}")))
+            same = (data.iloc[-1] - medians).abs() < 1
+            if data.index[-1] == date - WEEK and same.mean() > 0.9:
+                found[date] = data
+                break
+    return found
+
+
+def hub_quantiles(hub: Path, model: str, date: pd.Timestamp) -> pd.DataFrame:
+    """A row for each location and horizon, and a column for each level."""
+    if (hub / EARLIER_TRUTH).exists():
+        name = f"{date - MONDAY_TO_SATURDAY:%Y-%m-%d}-Flusight-{model}.csv"
+        path = hub / "data-forecasts" / f"Flusight-{model}" / name
+        table = pd.read_csv(path, dtype={"location": str}).query("type == 'quantile'")
+        table = table.assign(horizon=table.target.str[0].astype(int) - 1, level=table["quantile"])
+    else:
+        path = hub / "model-output" / f"FluSight-{model}" / f"{date:%Y-%m-%d}-FluSight-{model}.csv"
+        table = pd.read_csv(path, dtype={"location": str, "output_type_id": str})
+        table = table[(table.target == "wk inc flu hosp") & (table.output_type == "quantile")]
+        table = table.assign(level=table.output_type_id.astype(float))
+
+    table = table[table.horizon.between(0, AHEAD - 1)].astype({"horizon": int})
+    quantiles = table.pivot(index=["location", "horizon"], columns="level", values="value")
+    np.testing.assert_allclose(quantiles.columns, LEVELS)
+    return quantiles
+
+
+def hub_scores(hub: Path, model: str, date: pd.Timestamp, final: pd.DataFrame) -> pd.DataFrame:
+    quantiles = hub_quantiles(hub, model, date)
+    quantiles = quantiles[quantiles.index.isin(final.columns, level="location")]
     observed = np.array([final.at[date + h * WEEK, place] for place, h in quantiles.index])
     scores = {
         "wis": wis(quantiles.to_numpy(), observed),
@@ -117,9 +160,13 @@ def main() -> None:
     hub = options.hub
     places, seasons = SPLITS[options.split]
 
-    final = admissions(hub / "target-data" / "target-hospital-admissions.csv")
+    if options.split == "earlier-hub":
+        final = admissions(hub / EARLIER_TRUTH)
+        archive = earlier_vintages(hub)
+    else:
+        final = admissions(hub / "target-data" / "target-hospital-admissions.csv")
+        archive = vintages(hub, seasons)
     final = final.drop(columns="US").iloc[:, places]
-    archive = vintages(hub, seasons)
     found = [hub_scores(hub, m, date, final) for m in ("baseline", "ensemble") for date in archive]
     found += [own_scores(final[place], archive, 100 * options.seed + int(place)) for place in final]
 
