@@ -23,6 +23,8 @@ from calver.models.surveillance import Surveillance
 WEEK = pd.Timedelta(days=7)
 WEEKS_SEEN = 18  # notebook 14's max_days
 AHEAD = 2  # the hub's horizons 0 and 1
+STARTS = 7 * np.arange(WEEKS_SEEN)
+MODEL = Surveillance(STARTS, STARTS + 7, typical=1)  # a forecast does not use `typical`
 
 EARLIER_TRUTH = "data-truth/truth-Incident Hospitalizations.csv"
 MONDAY_TO_SATURDAY = pd.Timedelta(days=5)  # the earlier hub dates a forecast by its week's Monday
@@ -115,9 +117,7 @@ def hub_scores(hub: Path, model: str, date: pd.Timestamp, final: pd.DataFrame) -
 
 def template(past: np.ndarray, ahead: int, seed: int) -> np.ndarray:
     """What notebook 14 does with the latest weeks of a weekly file."""
-    starts = 7 * np.arange(WEEKS_SEEN)
-    model = Surveillance(starts, starts + 7, typical=1)  # a forecast does not use `typical`
-    return model.forecast_from(past[-WEEKS_SEEN:], ahead, seed)
+    return MODEL.forecast_from(past[-WEEKS_SEEN:], ahead, seed)
 
 
 def own_scores(final: pd.Series, archive: dict, seed: int) -> pd.DataFrame:

@@ -24,8 +24,9 @@ _LATEST_COUNTS = 42
 # A forecast's priors: for the sd of the daily growth rate, the days in which it reverts by a factor
 # of e, and the sds of the level's daily step, of a weekday's effect and of the noise. Their logs
 # are Laplace, whose long tails reach an outbreak that is over in a fortnight.
-_MEDIANS = (0.03, 14, 0.03, 0.3, 0.07)
-_LOG_SCALES = (0.7, 0.4, 0.5, 0.6, 0.6)
+_MEDIANS = (0.03, 25, 0.03, 0.3, 0.04)
+_LOG_SCALES = (0.7, 0.4, 0.5, 0.6, 0.8)
+_LEAST_GROWTH_SD = 0.045  # a calm past does not promise a calm future: a wave may be about to turn
 _BRAKE_SHAPE = 0.5  # of a gamma prior; below 1, so that many futures have almost no brake
 
 
@@ -178,7 +179,9 @@ class Surveillance:
         walk = np.cumsum(daily_sd * shocks, axis=1)
         return self._counts(rows, np.hstack([past, past[:, -1:] + walk]), starts, ends, rng)
 
-    def forecast_from(self, past: ArrayLike, ahead: int, seed: Seed = None) -> np.ndarray:
+    def forecast_from(
+        self, past: ArrayLike, ahead: int, seed: Seed = None, *, brake: bool = True
+    ) -> np.ndarray:
         """Forecast from the level and the growth rate at the last count. No fit is needed.
 
         In place of straight lines between knots, the growth rate wanders at random and reverts to
@@ -240,7 +243,7 @@ class Surveillance:
 
         total = counts[seen].sum() + 1
         excess = (means / total - lengths[n:] / lengths[:n].sum()).clip(0).cumsum(axis=1)
-        means /= 1 + rng.gamma(_BRAKE_SHAPE, size=(_DRAWS, 1)) * excess
+        means /= 1 + brake * rng.gamma(_BRAKE_SHAPE, size=(_DRAWS, 1)) * excess
         return rng.poisson(means.clip(0, LARGEST_MEAN))
 
     def __repr__(self) -> str:
@@ -298,6 +301,7 @@ def _covariances(days: np.ndarray, weekdays: bool, rng: np.random.Generator) -> 
     """Of the log of the cases on `days`, for each of many draws from a forecast's prior."""
     sizes = np.exp(rng.laplace(np.log(_MEDIANS), _LOG_SCALES, (1, 1, _DRAWS, 5)))
     growth, memory, walk, weekday, noise = sizes.T
+    growth = growth.clip(_LEAST_GROWTH_SD)
     lags = np.abs(days - days[:, None])
     steps = np.diff(days, prepend=days[0])
 
