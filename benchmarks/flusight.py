@@ -181,6 +181,7 @@ def main() -> None:
         print(summary(part).round(3).to_string())
 
     by_place = rows.pivot_table("wis", ["horizon", "location"], "model")
+    by_place = by_place[by_place["hub's baseline"] > 0]  # the Virgin Islands once had only zeros
     ratios = (by_place["calver"] / by_place["hub's baseline"]).groupby("horizon")
     print("\ncalver's relative WIS by location", ratios.describe().round(2), sep="\n")
 

@@ -110,6 +110,9 @@ READ_OFF = {
     "26-no-resampling": lambda t: after(t, "size:")[0],
     "26-survey": lambda t: "cba"[np.digitize(np.divide(*after(t, "beta")), [1 / 1.1, 1 / 0.9])],
     "26-mistyped": lambda t: "abc"[np.digitize(after(t, "\n20")[0], [1, 50])],
+    "27-two-intervals": lambda t: after(t, "tie at")[0],
+    "27-small-counts": lambda t: after(t, "Coverage:")[0],
+    "27-leak": lambda t: "abc"[np.digitize(np.divide(*after(t, "WIS")), [0.8, 1.2])],
 }
 
 

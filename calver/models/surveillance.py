@@ -190,6 +190,9 @@ class Surveillance:
         filter. The sizes are drawn from a prior, and resampled by their likelihood. Last, since
         a wave uses up susceptible people, future cases above the past's mean act as a brake.
 
+        The priors were tuned on seasonal influenza. While a new outbreak grows unchecked, the
+        median is too low, and more so with the brake; see docs/forecasts.md.
+
         Parameters
         ----------
         past : array_like
@@ -198,6 +201,8 @@ class Surveillance:
         ahead : int
             How many more periods to forecast. Any beyond the model's have their median length.
         seed : int, Generator or None, default None
+        brake : bool, default True
+            Turn it off if the outbreak is young, and nothing is yet expected to slow it.
 
         Returns
         -------
