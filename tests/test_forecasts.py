@@ -142,11 +142,26 @@ def test_the_plot_draws_the_next_values_and_their_pits():
     plt.close("all")
 
 
-def test_notebook_14s_sir_forecast_starts_from_the_boys_who_are_now_in_bed():
+def notebook_14(settings):
+    """Its names, once it has read the counts and chosen a model."""
     cells = nbformat.read(bundled.NOTEBOOKS / "14_your_own_problem.ipynb", 4).cells
     imports, parameters, _, *steps = (c.source for c in cells if c.cell_type == "code")
     names = {}
-    exec("\n".join([imports, parameters, "population, max_days = 763, 8", *steps[:4]]), names)
+    exec("\n".join([imports, parameters, settings, *steps[:4]]), names)
+    return names
+
+
+def test_notebook_14_forecasts_a_file_with_a_correction_and_a_fraction(tmp_path):
+    path = tmp_path / "cases.csv"
+    path.write_text("day,cases\n1,50\n2,48.5\n3,-20\n4,53\n5,47\n6,51\n")
+    with pytest.warns(calver.CalverWarning):
+        names = notebook_14(f"case_file = {str(path)!r}")
+    forecast = names["ahead"](None, [6], [7], np.random.default_rng(1))
+    assert 40 < np.median(forecast) < 60
+
+
+def test_notebook_14s_sir_forecast_starts_from_the_boys_who_are_now_in_bed():
+    names = notebook_14("population, max_days = 763, 8")
     assert names["observed"][-1] == 233
 
     # From one case, a quarter of these runs would die out.

@@ -102,15 +102,14 @@ def kalman_forecast(counts, growth, memory, walk, noise):
 
 
 def test_a_forecast_is_a_kalman_filters_averaged_over_the_posterior_of_its_noise(monkeypatch):
-    monkeypatch.setattr(surveillance, "_LOG_SCALES", (0, 0, 0, 0, 0.6))
-    monkeypatch.setattr(surveillance, "_BRAKE_SHAPE", 0)
+    monkeypatch.setattr(surveillance, "_LOG_SCALES", (0, 0, 0, 0, 0.8))
     counts = 1000 * np.array([9, 22, 12, 31, 20, 55, 30, 80, 61, 150])
-    noises = np.exp(stats.laplace(np.log(0.07), 0.6).ppf(np.linspace(0.001, 0.999, 200)))
-    means, sds, logs = np.transpose([kalman_forecast(counts, 0.03, 14, 0.03, x) for x in noises])
+    noises = np.exp(stats.laplace(np.log(0.04), 0.8).ppf(np.linspace(0.001, 0.999, 200)))
+    means, sds, logs = np.transpose([kalman_forecast(counts, 0.045, 25, 0.03, x) for x in noises])
     weights = np.exp(logs) / np.exp(logs).sum()
     sd = np.sqrt(weights @ (sds**2 + (means - weights @ means) ** 2))
 
-    found = np.log([weekly(10).forecast_from(counts, 1, seed) for seed in range(4)])
+    found = np.log([weekly(10).forecast_from(counts, 1, seed, brake=False) for seed in range(4)])
     assert found.mean() == pytest.approx(weights @ means, abs=0.04)
     assert found.std() == pytest.approx(sd, rel=0.07)
     assert sd > 1.3 * sds.mean()  # so the prior alone would fail
@@ -135,18 +134,24 @@ def test_missing_counts_at_the_end_put_the_forecast_further_ahead():
     assert stats.iqr(after_gap) == pytest.approx(stats.iqr(direct), rel=0.35)
 
 
-def test_growth_slows_and_a_rise_is_braked_but_not_a_fall(monkeypatch):
+def test_growth_slows_and_a_rise_is_braked_but_not_a_fall():
     rise = np.round(100 * 1.5 ** np.arange(10))
 
-    def medians(counts):
-        return np.median(weekly(10).forecast_from(counts, 6, seed=1), axis=0)
+    def medians(counts, brake=False):
+        return np.median(weekly(10).forecast_from(counts, 6, seed=1, brake=brake), axis=0)
 
-    braked_rise, braked_fall = medians(rise), medians(rise[::-1])
-    monkeypatch.setattr(surveillance, "_BRAKE_SHAPE", 0)
+    braked_rise, braked_fall = medians(rise, True), medians(rise[::-1], True)
     growth = np.diff(np.log([rise[-1], *medians(rise)]))
     assert 0.2 < growth[0] < np.log(1.5) and growth[-1] < 0.9 * growth[0]
     assert np.all(braked_rise < 0.97 * medians(rise))
     assert braked_fall == pytest.approx(medians(rise[::-1]), rel=0.07)
+
+
+def test_a_calm_past_does_not_narrow_the_forecast_below_the_least_change_of_growth():
+    counts = np.full(18, 100_000)
+    least_sd = kalman_forecast(counts, 0.045, 25, 0, 0)[1]
+    found = np.log(weekly(18).forecast_from(counts, 1, seed=1, brake=False))
+    assert 0.8 * least_sd < found.std() < 1.5 * least_sd
 
 
 def test_a_forecast_follows_an_outbreak_that_ends_in_days_and_one_that_is_over():

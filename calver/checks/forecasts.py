@@ -121,7 +121,7 @@ def score_forecasts(
     for forecast, origin in zip(made, origins, strict=True):
         rng = generator(child(seed, f"scores {origin}"))
         observed = series[origin : origin + ahead]
-        baseline = _persistence(series[:origin], len(observed), rng)
+        baseline = _persistence(pd.Series(series[:origin]), len(observed), rng)
         for model, draws in {"forecast": forecast["draws"], "baseline": baseline}.items():
             scores = _scores(draws[:, : len(observed)], observed, rng)
             found.append(pd.DataFrame(scores | {"model": model, "origin": origin}))
@@ -149,10 +149,9 @@ def _forecast(forecaster: Callable, task: tuple) -> dict:
     return {"draws": draws}
 
 
-def _persistence(past: np.ndarray, ahead: int, rng: np.random.Generator) -> np.ndarray:
-    changes = np.diff(past)
-    changes = changes[~np.isnan(changes)]
-    last = np.flatnonzero(~np.isnan(past))[-1]
+def _persistence(past: pd.Series, ahead: int, rng: np.random.Generator) -> np.ndarray:
+    changes = past.diff().dropna()
+    last = past.last_valid_index()
     steps = rng.choice(np.append(changes, -changes), (5000, len(past) - 1 - last + ahead))
     walks = steps.cumsum(axis=1)[:, -ahead:]
     # With its mirror image, each walk leaves the median exactly at the last observation.
@@ -160,14 +159,15 @@ def _persistence(past: np.ndarray, ahead: int, rng: np.random.Generator) -> np.n
 
 
 def _scores(draws: np.ndarray, observed: np.ndarray, rng: np.random.Generator) -> dict:
-    low, first, median, third, high = np.quantile(draws, [0.025, 0.25, 0.5, 0.75, 0.975], axis=0)
+    quantiles = np.quantile(draws, LEVELS, axis=0)
+    low, first, median, third, high = quantiles[1::5]  # at 2.5%, 25%, 50%, 75% and 97.5%
     return {
         "horizon": np.arange(len(observed)) + 1,
         "observed": observed,
         "low": low,
         "median": median,
         "high": high,
-        "wis": wis(np.quantile(draws, LEVELS, axis=0).T, observed),
+        "wis": wis(quantiles.T, observed),
         "in_50": (first <= observed) & (observed <= third),
         "in_95": (low <= observed) & (observed <= high),
         # Ties are broken at random, so that a calibrated forecast of counts has uniform PITs too.

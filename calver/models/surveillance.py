@@ -216,8 +216,11 @@ class Surveillance:
         >>> weeks = 7 * np.arange(6)
         >>> model = Surveillance(weeks, weeks + 7, typical=20)
         >>> draws = model.forecast_from([40, 55, 80, 110, 160, 220], ahead=2, seed=1)
-        >>> np.median(draws, axis=0).round(-2)
-        array([200., 300.])
+        >>> np.median(draws, axis=0).round(-1)  # the rise is expected to slow
+        array([250., 260.])
+        >>> draws = model.forecast_from([40, 55, 80, 110, 160, 220], ahead=2, seed=1, brake=False)
+        >>> np.median(draws, axis=0).round(-1)
+        array([280., 340.])
         """
         rng = generator(seed)
         counts = _as_counts(past)
