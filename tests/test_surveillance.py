@@ -102,10 +102,10 @@ def kalman_forecast(counts, growth, memory, walk, noise):
 
 
 def test_a_forecast_is_a_kalman_filters_averaged_over_the_posterior_of_its_noise(monkeypatch):
-    monkeypatch.setattr(surveillance, "_LOG_SCALES", (0, 0, 0, 0, 0.8))
+    monkeypatch.setattr(surveillance, "_LOG_SCALES", (0, 0, 0, 0, 0.6))
     counts = 1000 * np.array([9, 22, 12, 31, 20, 55, 30, 80, 61, 150])
-    noises = np.exp(stats.laplace(np.log(0.04), 0.8).ppf(np.linspace(0.001, 0.999, 200)))
-    means, sds, logs = np.transpose([kalman_forecast(counts, 0.045, 25, 0.03, x) for x in noises])
+    noises = np.exp(stats.laplace(np.log(0.07), 0.6).ppf(np.linspace(0.001, 0.999, 200)))
+    means, sds, logs = np.transpose([kalman_forecast(counts, 0.03, 14, 0.03, x) for x in noises])
     weights = np.exp(logs) / np.exp(logs).sum()
     sd = np.sqrt(weights @ (sds**2 + (means - weights @ means) ** 2))
 
@@ -145,13 +145,6 @@ def test_growth_slows_and_a_rise_is_braked_but_not_a_fall():
     assert 0.2 < growth[0] < np.log(1.5) and growth[-1] < 0.9 * growth[0]
     assert np.all(braked_rise < 0.97 * medians(rise))
     assert braked_fall == pytest.approx(medians(rise[::-1]), rel=0.07)
-
-
-def test_a_calm_past_does_not_narrow_the_forecast_below_the_least_change_of_growth():
-    counts = np.full(18, 100_000)
-    least_sd = kalman_forecast(counts, 0.045, 25, 0, 0)[1]
-    found = np.log(weekly(18).forecast_from(counts, 1, seed=1, brake=False))
-    assert 0.8 * least_sd < found.std() < 1.5 * least_sd
 
 
 def test_a_forecast_follows_an_outbreak_that_ends_in_days_and_one_that_is_over():

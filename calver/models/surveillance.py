@@ -24,9 +24,8 @@ _LATEST_COUNTS = 42
 # A forecast's priors: for the sd of the daily growth rate, the days in which it reverts by a factor
 # of e, and the sds of the level's daily step, of a weekday's effect and of the noise. Their logs
 # are Laplace, whose long tails reach an outbreak that is over in a fortnight.
-_MEDIANS = (0.03, 25, 0.03, 0.3, 0.04)
-_LOG_SCALES = (0.7, 0.4, 0.5, 0.6, 0.8)
-_LEAST_GROWTH_SD = 0.045  # a calm past does not promise a calm future: a wave may be about to turn
+_MEDIANS = (0.03, 14, 0.03, 0.3, 0.07)
+_LOG_SCALES = (0.7, 0.4, 0.5, 0.6, 0.6)
 _BRAKE_SHAPE = 0.5  # of a gamma prior; below 1, so that many futures have almost no brake
 
 
@@ -217,10 +216,10 @@ class Surveillance:
         >>> model = Surveillance(weeks, weeks + 7, typical=20)
         >>> draws = model.forecast_from([40, 55, 80, 110, 160, 220], ahead=2, seed=1)
         >>> np.median(draws, axis=0).round(-1)  # the rise is expected to slow
-        array([250., 260.])
+        array([240., 240.])
         >>> draws = model.forecast_from([40, 55, 80, 110, 160, 220], ahead=2, seed=1, brake=False)
         >>> np.median(draws, axis=0).round(-1)
-        array([280., 340.])
+        array([260., 300.])
         """
         rng = generator(seed)
         counts = _as_counts(past)
@@ -309,7 +308,6 @@ def _covariances(days: np.ndarray, weekdays: bool, rng: np.random.Generator) -> 
     """Of the log of the cases on `days`, for each of many draws from a forecast's prior."""
     sizes = np.exp(rng.laplace(np.log(_MEDIANS), _LOG_SCALES, (1, 1, _DRAWS, 5)))
     growth, memory, walk, weekday, noise = sizes.T
-    growth = growth.clip(_LEAST_GROWTH_SD)
     lags = np.abs(days - days[:, None])
     steps = np.diff(days, prepend=days[0])
 
