@@ -103,14 +103,13 @@ def kalman_forecast(counts, growth, memory, walk, noise):
 
 def test_a_forecast_is_a_kalman_filters_averaged_over_the_posterior_of_its_noise(monkeypatch):
     monkeypatch.setattr(surveillance, "_LOG_SCALES", (0, 0, 0, 0, 0.6))
-    monkeypatch.setattr(surveillance, "_BRAKE_SHAPE", 0)
     counts = 1000 * np.array([9, 22, 12, 31, 20, 55, 30, 80, 61, 150])
     noises = np.exp(stats.laplace(np.log(0.07), 0.6).ppf(np.linspace(0.001, 0.999, 200)))
     means, sds, logs = np.transpose([kalman_forecast(counts, 0.03, 14, 0.03, x) for x in noises])
     weights = np.exp(logs) / np.exp(logs).sum()
     sd = np.sqrt(weights @ (sds**2 + (means - weights @ means) ** 2))
 
-    found = np.log([weekly(10).forecast_from(counts, 1, seed) for seed in range(4)])
+    found = np.log([weekly(10).forecast_from(counts, 1, seed, brake=False) for seed in range(4)])
     assert found.mean() == pytest.approx(weights @ means, abs=0.04)
     assert found.std() == pytest.approx(sd, rel=0.07)
     assert sd > 1.3 * sds.mean()  # so the prior alone would fail
@@ -135,14 +134,13 @@ def test_missing_counts_at_the_end_put_the_forecast_further_ahead():
     assert stats.iqr(after_gap) == pytest.approx(stats.iqr(direct), rel=0.35)
 
 
-def test_growth_slows_and_a_rise_is_braked_but_not_a_fall(monkeypatch):
+def test_growth_slows_and_a_rise_is_braked_but_not_a_fall():
     rise = np.round(100 * 1.5 ** np.arange(10))
 
-    def medians(counts):
-        return np.median(weekly(10).forecast_from(counts, 6, seed=1), axis=0)
+    def medians(counts, brake=False):
+        return np.median(weekly(10).forecast_from(counts, 6, seed=1, brake=brake), axis=0)
 
-    braked_rise, braked_fall = medians(rise), medians(rise[::-1])
-    monkeypatch.setattr(surveillance, "_BRAKE_SHAPE", 0)
+    braked_rise, braked_fall = medians(rise, True), medians(rise[::-1], True)
     growth = np.diff(np.log([rise[-1], *medians(rise)]))
     assert 0.2 < growth[0] < np.log(1.5) and growth[-1] < 0.9 * growth[0]
     assert np.all(braked_rise < 0.97 * medians(rise))

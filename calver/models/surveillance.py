@@ -178,7 +178,9 @@ class Surveillance:
         walk = np.cumsum(daily_sd * shocks, axis=1)
         return self._counts(rows, np.hstack([past, past[:, -1:] + walk]), starts, ends, rng)
 
-    def forecast_from(self, past: ArrayLike, ahead: int, seed: Seed = None) -> np.ndarray:
+    def forecast_from(
+        self, past: ArrayLike, ahead: int, seed: Seed = None, *, brake: bool = True
+    ) -> np.ndarray:
         """Forecast from the level and the growth rate at the last count. No fit is needed.
 
         In place of straight lines between knots, the growth rate wanders at random and reverts to
@@ -186,6 +188,9 @@ class Surveillance:
         counts are jointly normal, so the future can be conditioned on the past, as by a Kalman
         filter. The sizes are drawn from a prior, and resampled by their likelihood. Last, since
         a wave uses up susceptible people, future cases above the past's mean act as a brake.
+
+        The priors were tuned on seasonal influenza. While a new outbreak grows unchecked, the
+        median is too low, and more so with the brake; see docs/forecasts.md.
 
         Parameters
         ----------
@@ -195,6 +200,8 @@ class Surveillance:
         ahead : int
             How many more periods to forecast. Any beyond the model's have their median length.
         seed : int, Generator or None, default None
+        brake : bool, default True
+            Turn it off if the outbreak is young, and nothing is yet expected to slow it.
 
         Returns
         -------
@@ -208,8 +215,11 @@ class Surveillance:
         >>> weeks = 7 * np.arange(6)
         >>> model = Surveillance(weeks, weeks + 7, typical=20)
         >>> draws = model.forecast_from([40, 55, 80, 110, 160, 220], ahead=2, seed=1)
-        >>> np.median(draws, axis=0).round(-2)
-        array([200., 300.])
+        >>> np.median(draws, axis=0).round(-1)  # the rise is expected to slow
+        array([240., 240.])
+        >>> draws = model.forecast_from([40, 55, 80, 110, 160, 220], ahead=2, seed=1, brake=False)
+        >>> np.median(draws, axis=0).round(-1)
+        array([260., 300.])
         """
         rng = generator(seed)
         counts = _as_counts(past)
@@ -240,7 +250,7 @@ class Surveillance:
 
         total = counts[seen].sum() + 1
         excess = (means / total - lengths[n:] / lengths[:n].sum()).clip(0).cumsum(axis=1)
-        means /= 1 + rng.gamma(_BRAKE_SHAPE, size=(_DRAWS, 1)) * excess
+        means /= 1 + brake * rng.gamma(_BRAKE_SHAPE, size=(_DRAWS, 1)) * excess
         return rng.poisson(means.clip(0, LARGEST_MEAN))
 
     def __repr__(self) -> str:
