@@ -22,7 +22,6 @@ from numpy.typing import ArrayLike
 from calver.compute.cache import Resources, Work, map_chunks, versions
 from calver.compute.notices import collected
 from calver.compute.storage import Arrays
-from calver.core.generators import generators
 from calver.core.inputs.data_sets import stacked
 from calver.core.inputs.draws import as_posterior
 from calver.core.inputs.simulators import most_varied_row
@@ -49,7 +48,7 @@ class Measure:
 
     def streams(self, seeds: np.ndarray) -> list[tuple[Seed, np.random.Generator]]:
         """For each test set of a chunk, the method's seed and the measurement's generator."""
-        return [(rng, rng) for rng in generators(seeds)]
+        return [(rng, rng) for rng in map(np.random.default_rng, seeds.tolist())]
 
     def combine(self, rows: list[Row], sets: Arrays, rng: np.random.Generator) -> Arrays:
         """The rows of a chunk's fits that worked, as columns."""

@@ -13,7 +13,6 @@ from calver.checks.fitting import Measure, Row, as_columns, fit_all, take
 from calver.compute.cache import Resources
 from calver.compute.notices import warn
 from calver.compute.storage import Arrays
-from calver.core.generators import generators
 from calver.core.inputs.data_sets import Labels, as_numbers, incomplete_rows, require_same_shape
 from calver.core.inputs.observation import Observation
 from calver.core.inputs.simulators import Runs, Simulator
@@ -153,7 +152,7 @@ class _InsideBand(Measure):
         self.also_calls = (self.simulator,)
 
     def streams(self, seeds: np.ndarray) -> list[tuple[Seed, np.random.Generator]]:
-        return [(as_integer(rng), rng) for rng in generators(seeds)]
+        return [(as_integer(rng), rng) for rng in map(np.random.default_rng, seeds.tolist())]
 
     def __call__(self, posterior: Posterior, test_set: Arrays, rng: np.random.Generator) -> Row:
         observed = Observation(test_set["data"], self.summary, self.labels)

@@ -9,7 +9,6 @@ import numpy as np
 
 from calver.compute.cache import Work, variety, versions
 from calver.compute.storage import Arrays
-from calver.core.generators import generators
 from calver.core.inputs import randomness
 from calver.core.inputs.data_sets import (
     Labels,
@@ -138,7 +137,7 @@ class Runs(Work):
         summaries: list[np.ndarray | None] = [None] * len(theta)
         monitor = self._monitor
         states = monitor.other_states()
-        for i, rng in enumerate(generators(seeds)):
+        for i, rng in enumerate(map(np.random.default_rng, seeds.tolist())):
             try:
                 if self.compiled:
                     run = self._call_batch(theta[[i]], seeds[[i]])[0]
