@@ -1,6 +1,6 @@
 """The particle filter on Consett with 5,000 particles, beside pypomp, on one core and on two.
 
-    python benchmarks/particle_filter.py [--pypomp PYTHON] [--rounds 3]
+    python benchmarks/particle_filter.py [--pypomp PYTHON] [--rounds 7]
 
 PYTHON is that of an environment with `pypomp`. Every figure is from a new process that is pinned
 to its cores, which needs Linux, and the programs take turns. The first pass includes compiling.
@@ -68,7 +68,16 @@ def main(pypomp, rounds):
                 rows.append(
                     {"name": name, "cores": cores, "log L": np.mean(found["logs"])} | figures
                 )
-    print(pd.DataFrame(rows).groupby(["name", "cores"]).agg(["min", "median", "max"]).round(1))
+    table = pd.DataFrame(rows)
+    spread = ["min", "median", "max"]
+    print(table.groupby(["name", "cores"]).agg(spread).round(1).to_string())
+
+    # A shared machine's speed drifts, so each ratio compares passes of the same round.
+    ms = {key: group.to_numpy() for key, group in table.groupby(["name", "cores"]).ms}
+    ratios = {"calver, one core / two": ms["calver", 1] / ms["calver", 2]}
+    for cores in (1, 2) if pypomp else ():
+        ratios[f"pypomp / calver, {cores} core(s)"] = ms["pypomp", cores] / ms["calver", cores]
+    print(pd.DataFrame(ratios).agg(spread).T.round(2))
 
     for keep_paths in (False, True):
         for weeks in (42, 4200):
@@ -80,7 +89,7 @@ def main(pypomp, rounds):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--pypomp", metavar="PYTHON")
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=7)
     parser.add_argument("--child", action="store_true", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.child:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+import calver
 from calver import simulate_at
 from calver.models import surveillance
 from calver.models.surveillance import Surveillance
@@ -140,11 +141,24 @@ def test_growth_slows_and_a_rise_is_braked_but_not_a_fall():
     def medians(counts, brake=False):
         return np.median(weekly(10).forecast_from(counts, 6, seed=1, brake=brake), axis=0)
 
-    braked_rise, braked_fall = medians(rise, True), medians(rise[::-1], True)
+    with pytest.warns(calver.CalverWarning, match="rising fast"):
+        braked_rise = medians(rise, True)
+    braked_fall = medians(rise[::-1], True)
     growth = np.diff(np.log([rise[-1], *medians(rise)]))
     assert 0.2 < growth[0] < np.log(1.5) and growth[-1] < 0.9 * growth[0]
     assert np.all(braked_rise < 0.97 * medians(rise))
     assert braked_fall == pytest.approx(medians(rise[::-1]), rel=0.07)
+
+
+def test_unchecked_growth_is_warned_of_and_the_advice_helps(recwarn):
+    past = 10 * 2 ** np.arange(6)
+    with pytest.warns(calver.CalverWarning, match="brake=False"):
+        braked = weekly(6).forecast_from(past, 2, seed=1)
+    free = weekly(6).forecast_from(past, 2, seed=1, brake=False)
+    weekly(6).forecast_from([90, 110, 95, 120, 100, 130], 2, seed=1)
+    assert not recwarn
+    assert np.median(free[:, 1]) > 1.4 * np.median(braked[:, 1])
+    assert np.quantile(free[:, 1], 0.95) > 1280
 
 
 def test_a_forecast_follows_an_outbreak_that_ends_in_days_and_one_that_is_over():

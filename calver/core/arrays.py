@@ -31,3 +31,8 @@ def normalised_weights(weights: ArrayLike | None, n: int) -> np.ndarray:
         raise ValueError("weights must be finite, not negative and not all zero")
     # Dividing again would change the last bits of weights that were saved.
     return weights if abs(total - 1) < 1e-14 else weights / total
+
+
+def kish_size(weights: np.ndarray) -> float:
+    """The effective sample size: how many equally weighted points these are worth (Kish 1965)."""
+    return weights.sum() ** 2 / np.sum(weights**2)

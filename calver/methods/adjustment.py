@@ -14,7 +14,7 @@ import numpy as np
 from scipy import special, stats
 from scipy.spatial import KDTree
 
-from calver.core.arrays import normalised_weights
+from calver.core.arrays import kish_size, normalised_weights
 from calver.core.prior import Marginal, Prior, PriorLike
 from calver.core.prior.transforms import from_real_line, probit, to_real_line
 from calver.methods.failure_region import FailureRegion
@@ -120,7 +120,7 @@ def where_sharper(
     n, d = values.shape
     rows = slice(None, None, n // _MOST_FOR_ENTROPY + 1)
     weights = np.ones(n)[rows] if weights is None else weights[rows]
-    noise = 1.5 * np.sqrt(np.sum(weights**2)) / weights.sum()
+    noise = 1.5 / np.sqrt(kish_size(weights))
 
     def blurs(before: np.ndarray, after: np.ndarray) -> bool:
         return entropy(after[rows], weights) > entropy(before[rows], weights) + noise

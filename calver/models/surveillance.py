@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from scipy import special, stats
 
 from calver.compute.memory import fits_in_memory
+from calver.compute.notices import warn
 from calver.core.inputs.data_sets import as_numbers
 from calver.core.prior import Marginal
 from calver.core.seeds import Seed, generator
@@ -27,6 +28,7 @@ _LATEST_COUNTS = 42
 _MEDIANS = (0.03, 14, 0.03, 0.3, 0.07)
 _LOG_SCALES = (0.7, 0.4, 0.5, 0.6, 0.6)
 _BRAKE_SHAPE = 0.5  # of a gamma prior; below 1, so that many futures have almost no brake
+_STRONG_BRAKE = 1.25
 
 
 class Surveillance:
@@ -190,7 +192,8 @@ class Surveillance:
         a wave uses up susceptible people, future cases above the past's mean act as a brake.
 
         The priors were tuned on seasonal influenza. While a new outbreak grows unchecked, the
-        median is too low, and more so with the brake; see docs/forecasts.md.
+        median is too low, and more so with the brake; see docs/forecasts.md. There is a warning
+        when the brake lowers the last period by over a fifth.
 
         Parameters
         ----------
@@ -250,8 +253,13 @@ class Surveillance:
 
         total = counts[seen].sum() + 1
         excess = (means / total - lengths[n:] / lengths[:n].sum()).clip(0).cumsum(axis=1)
-        means /= 1 + brake * rng.gamma(_BRAKE_SHAPE, size=(_DRAWS, 1)) * excess
-        return rng.poisson(means.clip(0, LARGEST_MEAN))
+        brakes = 1 + brake * rng.gamma(_BRAKE_SHAPE, size=(_DRAWS, 1)) * excess
+        if np.median(brakes[:, -1]) > _STRONG_BRAKE:
+            warn(
+                "the counts are rising fast, and the forecast assumes that they will soon slow. "
+                "In a new outbreak it may be far too low: pass brake=False, and heed the upper end"
+            )
+        return rng.poisson(np.clip(means / brakes, 0, LARGEST_MEAN))
 
     def __repr__(self) -> str:
         return f"Surveillance({len(self.starts)} periods in {self.days} days)"

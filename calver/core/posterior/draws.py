@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from calver.compute import storage
 from calver.compute.memory import fits_in_memory
-from calver.core.arrays import normalised_weights
+from calver.core.arrays import kish_size, normalised_weights
 from calver.core.inputs.data_sets import names_in, parameter_points, parameter_values
 from calver.core.posterior import arviz_bridge
 from calver.core.posterior.autocorrelation import effective_size
@@ -208,7 +208,7 @@ class Posterior:
         """
         if self.chains is not None:
             return effective_size(self.chains)
-        return np.full(len(self.names), 1 / np.sum(self.weights**2))
+        return np.full(len(self.names), kish_size(self.weights))
 
     def to_arviz(self) -> Any:
         """The draws as ArviZ data.

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 from scipy.cluster.vq import kmeans2
 
-from calver.core.arrays import squared_norms
+from calver.core.arrays import kish_size, squared_norms
 
 Evaluate = Callable[[np.ndarray], np.ndarray]
 
@@ -39,7 +39,7 @@ class Proposal(NamedTuple):
         z, rows = np.unique(z, axis=0, return_inverse=True)
         weights = np.bincount(rows.ravel(), weights)
         weights = weights / weights.sum()
-        size = effective_size(weights)
+        size = kish_size(weights)
         d = z.shape[1]
         components = int(np.clip(size / (2 * d * (d + 3)), 1, _MOST_COMPONENTS))
 
@@ -125,8 +125,3 @@ def metropolis_step(
 def log_prior(z: np.ndarray) -> np.ndarray:
     """The log density of N(0, I), for each row."""
     return -np.sum(z**2 + np.log(2 * np.pi), axis=1) / 2
-
-
-def effective_size(weights: np.ndarray) -> float:
-    """How many equally weighted points these are worth (Kish 1965)."""
-    return weights.sum() ** 2 / np.sum(weights**2)

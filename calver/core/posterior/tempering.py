@@ -12,8 +12,9 @@ The particles are normal scores, as in `proposal`.
 import numpy as np
 from scipy import optimize, special
 
+from calver.core.arrays import kish_size
 from calver.core.posterior.draws import Posterior
-from calver.core.posterior.proposal import Evaluate, Proposal, effective_size, metropolis_step
+from calver.core.posterior.proposal import Evaluate, Proposal, metropolis_step
 from calver.core.prior import Prior, PriorLike
 from calver.core.seeds import Seed, generator
 
@@ -95,7 +96,7 @@ def _largest_rise(logs: np.ndarray, most: float) -> float:
     """The rise in power at which the effective sample size is half of the particles."""
 
     def surplus(log_rise: float) -> float:
-        return effective_size(special.softmax(np.exp(log_rise) * logs)) - len(logs) / 2
+        return kish_size(special.softmax(np.exp(log_rise) * logs)) - len(logs) / 2
 
     top = np.log(most)
     return most if surplus(top) >= 0 else np.exp(optimize.brentq(surplus, -690, top))

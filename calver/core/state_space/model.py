@@ -79,8 +79,12 @@ class StateSpace:
     >>> def log_density(y, state, theta, t):
     ...     return y * math.log(state[0] / 2) - state[0] / 2 - math.lgamma(y + 1)
     >>> model = calver.StateSpace(
-    ...     {"R": stats.uniform(0.5, 1.5)}, times=4,
-    ...     initial=initial, step=step, observe=observe, log_density=log_density,
+    ...     {"R": stats.uniform(0.5, 1.5)},
+    ...     times=4,
+    ...     initial=initial,
+    ...     step=step,
+    ...     observe=observe,
+    ...     log_density=log_density,
     ... )
     >>> model
     StateSpace(R; 4 times)

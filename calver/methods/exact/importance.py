@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from calver.core.posterior.proposal import Evaluate, Proposal, effective_size, log_prior
+from calver.core.arrays import kish_size
+from calver.core.posterior.proposal import Evaluate, Proposal, log_prior
 
 _MOST_BATCHES = 50
 _GRID = (1 - np.linspace(0.01, 0.99, 50) ** -0.5) / 3
@@ -53,7 +54,7 @@ def _worth(z: np.ndarray, weights: np.ndarray) -> float:
     """
     squares = (z - weights @ z) ** 2
     relative_variances = weights**2 @ (squares / (weights @ squares) - 1) ** 2 / 4
-    return min(effective_size(weights), 1 / relative_variances.max())
+    return min(kish_size(weights), 1 / relative_variances.max())
 
 
 def pareto_k(weights: np.ndarray) -> float:

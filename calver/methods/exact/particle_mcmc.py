@@ -101,8 +101,12 @@ class ParticleMCMC:
     >>> def log_density(y, state, theta, t):
     ...     return -((y - state[0]) ** 2 + np.log(2 * np.pi)) / 2
     >>> model = calver.StateSpace(
-    ...     {"height": stats.norm(0, 10)}, times=3,
-    ...     initial=initial, step=step, observe=observe, log_density=log_density,
+    ...     {"height": stats.norm(0, 10)},
+    ...     times=3,
+    ...     initial=initial,
+    ...     step=step,
+    ...     observe=observe,
+    ...     log_density=log_density,
     ... )
     >>> posterior = calver.ParticleMCMC(model)([5.2, 4.7, 5.4], seed=1)
     >>> round(posterior.draws.mean()), len(posterior.chains)
@@ -164,7 +168,7 @@ class ParticleMCMC:
         finally:
             likelihood.save()
 
-        warn_if_cut_off(np.vstack(chains))
+        warn_if_cut_off(np.concatenate(chains))
         size = _least_effective_size(chains)
         if size < self.effective_size:
             is_noisy = variance > _LARGEST_VARIANCE or _longest_stay(chains) > _STUCK
@@ -256,7 +260,7 @@ def _warm_up(
 
 
 def _longest_stay(chains: np.ndarray) -> int:
-    return np.unique(np.vstack(chains), axis=0, return_counts=True)[1].max()
+    return np.unique(np.concatenate(chains), axis=0, return_counts=True)[1].max()
 
 
 def _least_effective_size(chains: np.ndarray) -> float:

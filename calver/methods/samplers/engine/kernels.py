@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from calver.compute.compiling import compiled
+from calver.core.arrays import kish_size
 
 NAMES = ("neighbours", "local", "gaussian", "uniform")
 _MOST_NEIGHBOURS = 250
@@ -74,7 +75,7 @@ def covariance_factor(points: np.ndarray, weights: np.ndarray) -> np.ndarray:
 def flattened(weights: np.ndarray, d: int) -> np.ndarray:
     """Weights flattened until they can carry a covariance. Any proposal gives right weights."""
     enough = min(10 * (d + 1), np.count_nonzero(weights) / 2)
-    while weights.sum() ** 2 < enough * np.sum(weights**2):
+    while kish_size(weights) < enough:
         weights = (weights / weights.max()) ** 0.8
     return weights / weights.sum()
 
