@@ -13,6 +13,7 @@ import resource
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -40,8 +41,8 @@ def passes(reports, theta, particles, repeats, keep_paths=False):
     print(json.dumps({"seconds": seconds, "logs": logs, "megabytes": megabytes}))
 
 
-def run(command, cores, **settings):
-    chosen = sorted(os.sched_getaffinity(0))[:cores]
+def run(command, cores, first=0, **settings):
+    chosen = sorted(os.sched_getaffinity(0))[first : first + cores]
     done = subprocess.run(
         command,
         input=json.dumps(SETTINGS | settings),
@@ -53,13 +54,22 @@ def run(command, cores, **settings):
     return json.loads(done.stdout.splitlines()[-1])
 
 
+def side_by_side(command):
+    """The ms a pass of two separate processes together: the most that two cores can give."""
+    with ThreadPoolExecutor(2) as pool:
+        found = pool.map(lambda core: run(command, 1, core, repeats=40), (0, 1))
+    return 1000 / sum(1 / np.median(one["seconds"]) for one in found)
+
+
 def main(pypomp, rounds):
     commands = {"calver": [sys.executable, __file__, "--child"]}
     if pypomp:
         commands["pypomp"] = [pypomp, Path(__file__).with_name("pypomp_consett.py")]
 
     rows = []
+    ceilings = []
     for _ in range(rounds):
+        ceilings.append(side_by_side(commands["calver"]))
         for cores in (1, 2):
             for name, command in commands.items():
                 found = run(command, cores, repeats=20)
@@ -75,6 +85,7 @@ def main(pypomp, rounds):
     # A shared machine's speed drifts, so each ratio compares passes of the same round.
     ms = {key: group.to_numpy() for key, group in table.groupby(["name", "cores"]).ms}
     ratios = {"calver, one core / two": ms["calver", 1] / ms["calver", 2]}
+    ratios["calver, one core / two processes"] = ms["calver", 1] / ceilings
     for cores in (1, 2) if pypomp else ():
         ratios[f"pypomp / calver, {cores} core(s)"] = ms["pypomp", cores] / ms["calver", cores]
     print(pd.DataFrame(ratios).agg(spread).T.round(2))
