@@ -104,8 +104,10 @@ def calibration(n):
     test = calver.simulate(model, model.prior, n, seed=1)
     print(calver.sbc(calver.ParticleMCMC(model), test, seed=2), flush=True)
 
+    right = njit(sir_log_density)
+
     def without_the_unreported(y, state, theta, t):
-        return sir_log_density(y, state, theta, t) - (state[2] - y) * math.log1p(-theta[1])
+        return right(y, state, theta, t) - (state[2] - y) * math.log1p(-theta[1])
 
     faulty = calver.StateSpace(**SIR | {"log_density": without_the_unreported})
     print(calver.sbc(calver.ParticleMCMC(faulty, effective_size=100), test, seed=2))

@@ -233,6 +233,18 @@ def test_what_does_not_compile_is_named_and_still_right():
     assert (model(THETA, 1) == model(THETA, 1)).all()
 
 
+def test_a_helper_from_another_module_compiles_once_the_advice_is_followed(recwarn):
+    def calling(helper):
+        return sir(log_density=lambda y, state, theta, t: helper(y, state, theta, t))
+
+    with pytest.warns(calver.CalverWarning, match="numba.njit"):
+        calling(SIR["log_density"])
+    model = calling(numba.njit(SIR["log_density"]))
+    estimate = model.filter(THETA, REPORTS, particles=20_000, seed=1).log_likelihood
+    assert estimate == pytest.approx(math.log(sir_likelihood(*THETA, REPORTS)), abs=0.15)
+    assert not recwarn
+
+
 def test_a_compiled_model_may_index_by_its_state_but_not_past_an_array():
     rates = np.array([[1.0, 5.0]] * 12)
 

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import stats
 
 from calver.compute.notices import warn
+from calver.core.arrays import kish_size
 from calver.core.inputs.data_sets import labels_of, listed
 from calver.core.posterior import Posterior, SmoothPosterior
 from calver.core.prior.marginals import Marginal
@@ -105,7 +106,7 @@ def _warn_of_lost_dependence(table: pd.DataFrame, discrete: list[str], effective
 
 def _effective_draws(posterior: Posterior, continuous: pd.DataFrame) -> float:
     """Repeats, from resampling or a Markov chain, must not be taken for narrow modes."""
-    effective = 1 / np.sum(posterior.weights**2)
+    effective = kish_size(posterior.weights)
     if continuous.size:
         effective = min(effective, len(continuous.drop_duplicates()))
     needed = _DRAWS_PER_PARAMETER * (continuous.shape[1] + 1)

@@ -163,7 +163,8 @@ def compile_all(functions: Functions, shapes: Shapes) -> Functions | None:
                 f"{name} does not compile{_place_of(error)}, so the model runs as plain Python, "
                 "about 100 times slower. Compiled code is a plain function of numbers, tuples and "
                 "arrays that uses math, NumPy, and single draws of rng.binomial, poisson, gamma, "
-                "normal, exponential, negative_binomial or random"
+                "normal, exponential, negative_binomial or random. A helper from another module "
+                "needs the decorator numba.njit"
             )
             return None
     return compiled

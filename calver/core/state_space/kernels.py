@@ -1,10 +1,11 @@
 """The loops over particles and times. The same code is compiled, or run as plain Python."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
+from numba.core import cgutils
 
 from calver.compute.compiling import compiled
 from calver.core.state_space import variates
@@ -35,6 +36,7 @@ def make_kernels(
     initial, step, observe, log_density = functions
     jit: Callable = numba.njit(nogil=True) if compile_them else lambda function: function
     stream: Callable = variates.stream if compile_them else np.random.default_rng
+    borrow: Callable = _borrow if compile_them else np.asarray
 
     @jit
     def start(states: np.ndarray, theta: np.ndarray, seed: np.uint64) -> None:
@@ -64,11 +66,15 @@ def make_kernels(
         end: int,
     ) -> None:
         """Move the particles from `first` up to `end` to observation t, and weight them."""
-        y = series.y[t]
+        states = borrow(states)
+        theta = borrow(theta)
+        y = borrow(series.y)[t]
+        seen = series.seen[t]
+        dt = series.intervals[t]
         for i in range(first, end):
             state = states[i]
-            move(state, theta, t, stream((seed, t + 1, i)), series.intervals[t])
-            log_weights[i] = log_density(y, state, theta, t) if series.seen[t] else 0.0
+            move(state, theta, t, stream((seed, t + 1, i)), dt)
+            log_weights[i] = log_density(y, state, theta, t) if seen else 0.0
 
     @jit
     def estimate(
@@ -106,6 +112,17 @@ def make_kernels(
                     runs[i, t - first, j] = y
 
     return Kernels(start, advance, estimate, simulate)
+
+
+@numba.extending.intrinsic
+def _borrow(typing_context: object, array: numba.types.Array) -> tuple:
+    """A view with no reference count, for which threads would queue at every particle."""
+
+    def generate(context: Any, builder: object, signature: object, arguments: list) -> object:
+        fields = context.data_model_manager[array]
+        return fields.set(builder, *arguments, cgutils.voidptr_t(None), "meminfo")
+
+    return array(array), generate
 
 
 @compiled(nogil=True)

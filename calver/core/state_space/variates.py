@@ -16,6 +16,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, overload_method, register_jitable, register_model
 
 from calver.compute.compiling import compiled
+from calver.core.scrambling import scramble
 
 _LARGEST_COUNT = 2.0**62
 _LARGEST_VARIANCE_SEARCHED = 1.0  # above it, a count is found from a normal draw
@@ -47,7 +48,7 @@ def _on_stack(typing_context: object, seed: types.Type) -> tuple:
 def stream(seeds: tuple[np.uint64, int, int]) -> Stream:
     """The stream of a seed, a time and a particle. It lasts until the calling function returns."""
     seed, t, particle = seeds
-    word = _scramble(_scramble(_scramble(seed) + np.uint64(t)) + np.uint64(particle))
+    word = scramble(scramble(scramble(seed) + np.uint64(t)) + np.uint64(particle))
     return _on_stack(word)  # type: ignore[call-arg]
 
 
@@ -60,18 +61,10 @@ def method(function: Callable) -> Callable:
 
 
 @jitable
-def _scramble(z: np.uint64) -> np.uint64:
-    """A one-to-one map under which neighbouring numbers look independent."""
-    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return z ^ (z >> np.uint64(31))
-
-
-@jitable
 def _bits(rng: Stream) -> np.int64:
     """The next 64 random bits, as a signed number."""
     rng[0] += np.uint64(0x9E3779B97F4A7C15)
-    return np.int64(_scramble(rng[0]))
+    return np.int64(scramble(rng[0]))
 
 
 def _ziggurat() -> tuple[np.ndarray, np.ndarray]:

@@ -122,12 +122,6 @@ def _with_remainder(projected: np.ndarray) -> np.ndarray:
 def ranking(distances: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Indices from nearest to farthest, with ties in random order."""
     order = rng.permutation(len(distances))
-    top = distances.max()
-    if top < 2**62 and np.array_equal(distances, whole := distances.astype(int)):
-        # The same order as below, several times faster: NumPy sorts 16 bits by counting.
-        for shift in range(0, int(top).bit_length(), 16):
-            order = order[np.argsort((whole >> shift).astype(np.uint16)[order], kind="stable")]
-        return order
     return order[np.argsort(distances[order], kind="stable")]
 
 

@@ -6,6 +6,7 @@ Numba's own generator is shared with the user's code and takes only 32-bit seeds
 
 import numpy as np
 
+from calver.core.scrambling import scramble
 from calver.models.agents.simd import inlined
 
 
@@ -13,10 +14,7 @@ from calver.models.agents.simd import inlined
 def bits(state: np.ndarray) -> np.uint64:
     """The next 64 random bits."""
     state[0] += np.uint64(0x9E3779B97F4A7C15)
-    z = state[0]
-    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return z ^ (z >> np.uint64(31))
+    return scramble(state[0])
 
 
 @inlined

@@ -189,23 +189,27 @@ class NeuralFit(Trained[Estimator]):
         NeuralFit
             It gives the posteriors that it gave when it was saved.
         """
+        fit = cls.__new__(cls)
+        fit._restore(path, summary)
+        return fit
+
+    def _restore(self, path: storage.PathLike, summary: Summary | None) -> None:
+        """In place of `__init__`, which would train."""
         header, arrays = storage.read(path, "neural fit")
-        fit = cls.__new__(cls)  # its own `__init__` would train
-        Trained.__init__(fit, from_stored(path, header, arrays), summary)
-        fit._seed = header["seed"]
-        fit._cache = None
+        super().__init__(from_stored(path, header, arrays), summary)
+        self._seed = header["seed"]
+        self._cache = None
 
         probe = arrays["probe"]
-        if header["summary"] != (summary is not None) or not _agree(fit._probe(), probe):
+        if header["summary"] != (summary is not None) or not _agree(self._probe(), probe):
             wanted = "the same function as summary=" if header["summary"] else "no summary"
             raise ValueError(f"{path} was trained with another summary; pass {wanted}")
 
         learned = unprefixed("learned", arrays)
         if header["version"] == 1:
             learned["features.along"] = _axes_of_version_1(probe.shape[1:])
-        fit._models = {fit._usual_view.key: Estimator(learned, fit.prior)}
-        fit._warn_if_outdated(learned["features.along"].tolist(), probe.shape[1:])
-        return fit
+        self._models = {self._usual_view.key: Estimator(learned, self.prior)}
+        self._warn_if_outdated(learned["features.along"].tolist(), probe.shape[1:])
 
     def _warn_if_outdated(self, along: list[int], shape: tuple[int, ...]) -> None:
         """The saved features cut data of this `shape` into series that run `along` these axes."""
