@@ -117,6 +117,16 @@ def test_an_edit_is_seen_however_the_module_is_imported(
         assert np.array_equal(found, runs(simulator)) and (found == factor).all(axis=1).any()
 
 
+def test_workers_restart_after_an_edit_to_a_module_that_only_they_import(write_module):
+    write_module(RARE.replace("FACTOR", "1"))
+    del sys.modules["epi.model"]
+    for factor in (1, 22):
+        write_module(RARE.replace("FACTOR", str(factor)), reload=False)
+        found = calver.simulate(only_when_needed, PRIOR, 2000, seed=1, workers=2)
+        assert (found.data[abs(found.theta[:, 0] - 10) < 1] == factor).all()
+        assert "epi.model" not in sys.modules
+
+
 def test_an_edit_is_seen_in_a_script_that_is_run_by_its_path(tmp_path):
     script = tmp_path / "model.py"
 

@@ -380,7 +380,7 @@ def test_other_results_files_are_not_overwritten(text, message, capsys):
 def test_init_never_overwrites_and_run_uses_the_edited_copy(monkeypatch):
     assert main(["init", "course"]) == 0
     monkeypatch.chdir("course")
-    assert len(list(Path("notebooks").glob("*.ipynb"))) == 25
+    assert len(list(Path("notebooks").glob("*.ipynb"))) == 28
     assert sorted(p.name for p in Path("notebooks").glob("*.md")) == [
         "bibliography.md",
         "glossary.md",

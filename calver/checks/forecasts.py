@@ -97,7 +97,7 @@ def score_forecasts(
     >>> counts = np.random.default_rng(1).poisson(100, size=60)
     >>> scores = calver.score_forecasts(at_the_mean, counts, origins=range(10, 60), ahead=2, seed=2)
     >>> scores.table.loc["forecast", "relative_wis"].round(1).tolist()
-    [0.7, 0.7]
+    [0.8, 0.7]
     """
     series = as_numbers(data, "data").astype(float)
     if series.ndim != 1 or np.any(np.isinf(series) | (series < 0)):

@@ -11,16 +11,20 @@ import uuid
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from importlib.machinery import SourceFileLoader
+from itertools import filterfalse
 from typing import NamedTuple
 
 import cloudpickle
 import numpy as np
 
-from calver.compute.fingerprint import fingerprint
+from calver.compute.fingerprint import fingerprint, is_current, loaded_code
 from calver.compute.notices import warn
 from calver.compute.reach import used_globals, users_modules, walk
 
 _SETTINGS = (int, float, str, tuple, list, dict, np.ndarray, np.generic)
+
+# Of every module that a worker has loaded. This process may never import some of them.
+_stamps: set[str] = set()
 
 
 class Reply(NamedTuple):
@@ -29,6 +33,7 @@ class Reply(NamedTuple):
     value: object
     code: dict[str, str]
     settings: dict[str, str]
+    stamps: list[str]
 
 
 class PickledFunction:
@@ -40,7 +45,8 @@ class PickledFunction:
 
     def __call__(self, task: object) -> Reply:
         function, settings = self._loaded
-        return Reply(function(task), self._code, settings)
+        value = function(task)
+        return Reply(value, self._code, settings, loaded_code(self.token, len(sys.modules)))
 
     @cached_property
     def _loaded(self) -> tuple[Callable, dict[str, str]]:
@@ -66,6 +72,7 @@ class VersionCheck:
         self._settings = _module_settings(function)
 
     def accept(self, reply: Reply) -> object:
+        _stamps.update(reply.stamps)
         name = _first_difference(self._code, reply.code)
         if name:
             raise ValueError(
@@ -86,7 +93,8 @@ def environment_key() -> str:
     """Changes whenever a process started earlier could see other code or files than this one."""
     # A file counts by its contents, and a reload makes a new spec.
     loads = [(path, id(sys.modules[name].__spec__)) for name, path in users_modules().items()]
-    return fingerprint([loads, os.getcwd(), list(map(str, sys.path)), dict(os.environ)])
+    outdated = sorted(filterfalse(is_current, _stamps))
+    return fingerprint([loads, outdated, os.getcwd(), list(map(str, sys.path)), dict(os.environ)])
 
 
 def _first_difference(ours: dict[str, str], theirs: dict[str, str]) -> str | None:

@@ -17,6 +17,7 @@ from calver.core.validate import number, whole_number
 from calver.models.seeding import one_seed_each, seed_this_thread
 
 MAX_POPULATION = 10_000_000
+_binomial = np.random.binomial  # noqa: NPY002
 
 
 @dataclass(frozen=True)
@@ -79,8 +80,7 @@ class SIR:
         seeds = one_seed_each(seeds, theta, self._ranges)
         # Plain Python: for a single run, NumPy's checks would take as long as the run.
         for value in theta.ravel().tolist():
-            if not 0 <= value < np.inf:
-                raise ValueError(f"theta holds {value}; give finite numbers, 0 or more")
+            number("theta", value, 0)
         fits_in_memory("these runs", 8 * len(theta) * self.days)
 
         # One loop serves all three models: a parameter that a model lacks is 0.
@@ -139,8 +139,3 @@ def _run(
             r += recoveries - losses
             infectious[row, day] = i
     return infectious
-
-
-@compiled(nogil=True)
-def _binomial(n: int, p: float) -> int:
-    return np.random.binomial(n, p)  # noqa: NPY002

@@ -299,9 +299,7 @@ class Surveillance:
 
     def _rows(self, theta: ArrayLike) -> np.ndarray:
         rows = parameter_rows(theta, list(self.prior))
-        noise = rows[:, len(self.knots) + 1]
-        if (noise <= 0).any():
-            raise ValueError(f"noise must be above 0, not {noise.min():g}")
+        positive("noise", rows[:, len(self.knots) + 1].min(initial=1))
         return rows
 
 

@@ -148,7 +148,20 @@ class StateSpace:
         return self.batch(self._rows(theta, single=True), one_run(rng))[0]
 
     def batch(self, theta: np.ndarray, seeds: np.ndarray) -> np.ndarray:
-        """A run for each row of `theta`, each from its own `uint64` in `seeds`."""
+        """A run for each row of `theta`, each from its own seed.
+
+        Parameters
+        ----------
+        theta : ndarray of shape (runs, parameters)
+            The parameters, in the prior's order.
+        seeds : ndarray of uint64
+            One for each run.
+
+        Returns
+        -------
+        ndarray
+            Shape (runs, times), or (runs, times, series).
+        """
         rows = self._rows(theta)
         seeds = np.array(seeds, np.uint64).reshape(len(rows))
         return self._simulate(self._room(len(rows)), rows, seeds, self._intervals, 0)

@@ -6,7 +6,7 @@ tempered sequential Monte Carlo finds the posterior's shape, and a mixture is fi
 """
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 
 import numpy as np
 
@@ -55,7 +55,7 @@ class LikelihoodFit:
     laplace 4.0
     """
 
-    log_likelihood: Callable
+    log_likelihood: Callable = field(repr=False)
     prior: PriorLike
     _: KW_ONLY
     effective_size: int = 2000

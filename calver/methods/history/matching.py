@@ -22,7 +22,7 @@ from calver.compute.memory import fits_in_memory
 from calver.compute.notices import warn
 from calver.compute.parallel import ExecutorLike, progress
 from calver.compute.storage import PathLike
-from calver.core.inputs.data_sets import labels_of, parameter_values
+from calver.core.inputs.data_sets import as_numbers, labels_of, parameter_values
 from calver.core.inputs.observation import Observation
 from calver.core.inputs.simulators import Runs, Simulator
 from calver.core.prior import Prior, PriorLike
@@ -170,9 +170,7 @@ def _observation(data: object, runs: Runs, prior: Prior, rng: np.random.Generato
 
 
 def _variance(name: str, sd: ArrayLike, shape: tuple[int, ...], names: list[str]) -> np.ndarray:
-    values = parameter_values(sd, names, name) if labels_of(sd) else np.asarray(sd)
-    if values.dtype.kind not in "iuf":
-        raise TypeError(f"{name} must be a number or an array of numbers, not {sd!r}")
+    values = parameter_values(sd, names, name) if labels_of(sd) else as_numbers(sd, name)
     if values.shape not in ((), shape, (len(names),)):
         raise ValueError(
             f"{name} has shape {values.shape}; give one number, or one for each output: {shape}"
