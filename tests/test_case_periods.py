@@ -148,7 +148,7 @@ def test_notebook_14_sets_ten_days_of_cases_against_ten_days_of_its_model():
     imports, parameters, _, *steps = (c.source for c in cells if c.cell_type == "code")
     names = {}
     given = f"case_file, population = {str(UNEVEN)!r}, 1000"
-    exec("\n".join([imports, parameters, given, *steps[:4]]), names)  # read, and choose a model
+    exec("\n".join([imports, parameters, given, *steps[:5]]), names)  # read, and choose a model
 
     class FiveADay:
         """Stands in for chance: five infections in each day's first step, and no noise."""

@@ -147,7 +147,7 @@ def notebook_14(settings):
     cells = nbformat.read(bundled.NOTEBOOKS / "14_your_own_problem.ipynb", 4).cells
     imports, parameters, _, *steps = (c.source for c in cells if c.cell_type == "code")
     names = {}
-    exec("\n".join([imports, parameters, settings, *steps[:4]]), names)
+    exec("\n".join([imports, parameters, settings, *steps[:5]]), names)
     return names
 
 
