@@ -21,9 +21,8 @@ def count_line_list(when: pd.Series, labels: pd.DataFrame, weekly: bool) -> pd.D
         ends = abridged([when.min(), when.max()])
         raise ValueError(f"the cases span more than {MAX_DAYS:,} days ({ends}); correct the dates")
 
-    days = when.to_numpy().min() + np.arange(0, span + 1, 7 if weekly else 1) * periods.one_step(
-        when
-    )
+    offsets = np.arange(0, span + 1, 7 if weekly else 1)
+    days = when.to_numpy().min() + offsets * periods.one_step(when)
     rows = pd.DataFrame({"series": range(len(when)), "when": when.to_numpy(), "cases": 1})
     return _added_up(rows, labels, pd.Index(days, name=when.name)).fillna(0)
 

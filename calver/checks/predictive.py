@@ -152,7 +152,7 @@ class _InsideBand(Measure):
         self.also_calls = (self.simulator,)
 
     def streams(self, seeds: np.ndarray) -> list[tuple[Seed, np.random.Generator]]:
-        return [(as_integer(rng), rng) for rng in map(np.random.default_rng, seeds.tolist())]
+        return [(as_integer(rng), rng) for _, rng in super().streams(seeds)]
 
     def __call__(self, posterior: Posterior, test_set: Arrays, rng: np.random.Generator) -> Row:
         observed = Observation(test_set["data"], self.summary, self.labels)

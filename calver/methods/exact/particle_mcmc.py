@@ -325,5 +325,5 @@ class _Likelihood:
     def save(self) -> None:
         if self.path and self.known:
             keys, logs = map(np.array, zip(*self.known.items(), strict=True))
-            disk.store(self.path, {"keys": keys, "logs": logs}, stamps=())
+            disk.store(self.path, {"keys": keys, "logs": logs})
         self.saved_at = time.monotonic()
